@@ -1,0 +1,7 @@
+//! A virtual machine monitor whose CPU has AMD's Advanced Synchronization Facility (ASF).
+
+#[cfg(not(all(target_arch = "x86_64", target_os = "linux")))]
+compile_error!("asfvm runs on x86-64 Linux hosts only");
+
+mod memory;
+mod x86;
