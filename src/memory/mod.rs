@@ -1,5 +1,7 @@
 //! Guest RAM and its place in the guest-physical address space.
 
+mod access;
+
 use vm_memory::mmap::FromRangesError;
 use vm_memory::{GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
 

@@ -3,6 +3,7 @@
 use std::ops::{Index, IndexMut};
 
 use super::bits::{cr0, dr6, dr7, efer, rflags, xcr0};
+use super::msr::Msrs;
 use super::segment::{DescriptorTable, Segment, Sreg, attr, system_type};
 
 /// Indices into [`CpuState::gpr`].
@@ -63,6 +64,7 @@ pub struct SystemState {
     pub dr: [u64; 4],
     pub dr6: u64,
     pub dr7: u64,
+    pub msrs: Msrs,
     pub activity: Activity,
     /// Interrupts wait one instruction, after STI or a load of SS.
     pub interrupt_shadow: bool,
@@ -95,6 +97,7 @@ impl Default for SystemState {
             dr: [0; 4],
             dr6: dr6::FIXED,
             dr7: dr7::FIXED,
+            msrs: Msrs::default(),
             activity: Activity::Running,
             interrupt_shadow: false,
             nmi_blocked: false,

@@ -1,0 +1,287 @@
+//! The CPU model: x86-64-v3 plus ASF, cut down to what the host has.
+//!
+//! Both engines answer CPUID from here, and the interpreter refuses any instruction whose
+//! feature is not offered.
+
+use std::arch::x86_64::{__cpuid_count, CpuidResult};
+
+use iced_x86::CpuidFeature as F;
+
+use super::bits::{cr4, xcr0};
+use super::state::SystemState;
+
+/// The leaf that reports ASF (specification 3.1).
+pub const ASF_LEAF: u32 = 0x8000_00A5;
+/// Bytes of an XSAVE area without and with the AVX component.
+pub const XSAVE_SIZES: [u32; 2] = [576, 832];
+
+const LAST_BASIC_LEAF: u32 = 0xD;
+const HYPERVISOR_LEAF: u32 = 0x4000_0000;
+/// Family 13h, model 0. No product had that family, so no guest applies errata to it.
+const SIGNATURE: u32 = 0x0040_0F00;
+const BRAND: &[u8] = b"asfvm x86-64-v3 processor with ASF";
+
+/// FPU, DE, PSE, TSC, MSR, PAE, CX8, APIC, MTRR, PGE, CMOV, PAT, PSE36, MMX and FXSR: the bits
+/// that EDX of leaves 1 and 8000_0001h share.
+const SHARED_EDX: u32 = 0x0183_B37D;
+/// SEP, CLFSH, SSE, SSE2 and HTT.
+const BASIC_EDX: u32 = SHARED_EDX | 1 << 11 | 1 << 19 | 1 << 25 | 1 << 26 | 1 << 28;
+/// x2APIC, the TSC-deadline timer, and "a hypervisor is present".
+const PLATFORM_ECX: u32 = 1 << 21 | 1 << 24 | 1 << 31;
+/// SYSCALL, NX and long mode.
+const EXTENDED_EDX: u32 = SHARED_EDX | 1 << 11 | 1 << 20 | 1 << 29;
+/// CmpLegacy and 3DNowPrefetch.
+const EXTENDED_ECX: u32 = 1 << 1 | 1 << 8;
+/// kvmclock, that it is stable, and that port I/O needs no delay.
+const PARAVIRTUAL_EAX: u32 = 1 << 1 | 1 << 3 | 1 << 24;
+
+/// The CPUID registers that hold optional features.
+#[derive(Clone, Copy)]
+enum Word {
+    BasicEcx,
+    StructuredEbx,
+    StructuredEdx,
+    ExtendedEcx,
+    ExtendedEdx,
+}
+
+/// A feature that is offered when the host has it.
+struct Optional {
+    name: &'static str,
+    word: Word,
+    bit: u32,
+    /// The instructions that it brings, if any.
+    instructions: Option<F>,
+    in_v3: bool,
+}
+
+const fn v3(name: &'static str, word: Word, bit: u32, instructions: F) -> Optional {
+    Optional { name, word, bit, instructions: Some(instructions), in_v3: true }
+}
+
+const fn extra(name: &'static str, word: Word, bit: u32, instructions: Option<F>) -> Optional {
+    Optional { name, word, bit, instructions, in_v3: false }
+}
+
+const OPTIONAL: [Optional; 21] = [
+    v3("sse3", Word::BasicEcx, 0, F::SSE3),
+    v3("ssse3", Word::BasicEcx, 9, F::SSSE3),
+    v3("fma", Word::BasicEcx, 12, F::FMA),
+    v3("cx16", Word::BasicEcx, 13, F::CMPXCHG16B),
+    v3("sse4.1", Word::BasicEcx, 19, F::SSE4_1),
+    v3("sse4.2", Word::BasicEcx, 20, F::SSE4_2),
+    v3("movbe", Word::BasicEcx, 22, F::MOVBE),
+    v3("popcnt", Word::BasicEcx, 23, F::POPCNT),
+    v3("xsave", Word::BasicEcx, 26, F::XSAVE),
+    v3("avx", Word::BasicEcx, 28, F::AVX),
+    v3("f16c", Word::BasicEcx, 29, F::F16C),
+    v3("bmi1", Word::StructuredEbx, 3, F::BMI1),
+    v3("avx2", Word::StructuredEbx, 5, F::AVX2),
+    v3("bmi2", Word::StructuredEbx, 8, F::BMI2),
+    v3("lzcnt", Word::ExtendedEcx, 5, F::LZCNT),
+    extra("lahf", Word::ExtendedEcx, 0, None),
+    extra("rdrand", Word::BasicEcx, 30, Some(F::RDRAND)),
+    extra("fsgsbase", Word::StructuredEbx, 0, Some(F::FSGSBASE)),
+    extra("erms", Word::StructuredEbx, 9, None),
+    extra("fsrm", Word::StructuredEdx, 4, None),
+    extra("rdtscp", Word::ExtendedEdx, 27, Some(F::RDTSCP)),
+];
+
+/// What every x86-64 host has, in the decoder's terms.
+#[rustfmt::skip]
+const BASELINE: [F; 27] = [
+    F::INTEL8086, F::INTEL186, F::INTEL286, F::INTEL386, F::INTEL486, F::X64, F::CLFSH, F::CMOV,
+    F::CPUID, F::CX8, F::FPU, F::FPU287, F::FPU387, F::FXSR, F::MMX, F::MSR, F::MULTIBYTENOP,
+    F::PAUSE, F::PREFETCHW, F::RDPMC, F::SEP, F::SSE, F::SSE2, F::SYSCALL, F::TSC, F::CET_IBT,
+    F::CLDEMOTE,
+];
+
+/// The one kind of CPU that a machine has.
+#[derive(Clone, Debug)]
+pub struct CpuModel {
+    words: [u32; 5],
+    instructions: Vec<bool>,
+    physical_bits: u32,
+    cpus: u32,
+    asf_capacity: Option<u16>,
+}
+
+fn host_leaf(leaf: u32) -> CpuidResult {
+    if leaf <= __cpuid_count(leaf & 0x8000_0000, 0).eax {
+        __cpuid_count(leaf, 0)
+    } else {
+        CpuidResult { eax: 0, ebx: 0, ecx: 0, edx: 0 }
+    }
+}
+
+impl CpuModel {
+    /// The model that this host can run. `asf_capacity` is `None` for a CPU without ASF.
+    pub fn for_host(cpus: usize, asf_capacity: Option<u16>) -> Self {
+        let (structured, extended) = (host_leaf(7), host_leaf(0x8000_0001));
+        let host = [host_leaf(1).ecx, structured.ebx, structured.edx, extended.ecx, extended.edx];
+        // The host's kernel may have left the AVX state disabled.
+        let avx = is_x86_feature_detected!("avx");
+        let mut model = Self {
+            words: [0; 5],
+            instructions: vec![false; F::values().len()],
+            physical_bits: (host_leaf(0x8000_0008).eax & 0xFF).clamp(36, 40),
+            cpus: cpus as u32,
+            asf_capacity,
+        };
+        for feature in BASELINE {
+            model.instructions[feature as usize] = true;
+        }
+        for feature in &OPTIONAL {
+            let needs_avx = matches!(
+                feature.instructions,
+                Some(F::XSAVE | F::AVX | F::AVX2 | F::FMA | F::F16C)
+            );
+            if host[feature.word as usize] >> feature.bit & 1 != 0 && (avx || !needs_avx) {
+                model.words[feature.word as usize] |= 1 << feature.bit;
+                if let Some(instructions) = feature.instructions {
+                    model.instructions[instructions as usize] = true;
+                }
+            }
+        }
+        model
+    }
+
+    /// The features of x86-64-v3 that this model lacks.
+    pub fn missing_features(&self) -> Vec<&'static str> {
+        let missing = |feature: &&Optional| {
+            feature.in_v3 && self.words[feature.word as usize] >> feature.bit & 1 == 0
+        };
+        OPTIONAL.iter().filter(missing).map(|feature| feature.name).collect()
+    }
+
+    pub fn offers(&self, feature: F) -> bool {
+        self.instructions[feature as usize]
+    }
+
+    pub fn has_asf(&self) -> bool {
+        self.asf_capacity.is_some()
+    }
+
+    /// The bits that a physical address may have.
+    pub fn physical_mask(&self) -> u64 {
+        (1 << self.physical_bits) - 1
+    }
+
+    /// The bits that CR4 may have.
+    pub fn cr4_mask(&self) -> u64 {
+        let optional = |feature, bit| if self.offers(feature) { bit } else { 0 };
+        cr4::TSD
+            | cr4::DE
+            | cr4::PSE
+            | cr4::PAE
+            | cr4::MCE
+            | cr4::PGE
+            | cr4::PCE
+            | cr4::OSFXSR
+            | cr4::OSXMMEXCPT
+            | optional(F::FSGSBASE, cr4::FSGSBASE)
+            | optional(F::XSAVE, cr4::OSXSAVE)
+    }
+
+    /// Every leaf that is not all zeros, with its subleaf where that matters.
+    pub fn leaves() -> impl Iterator<Item = (u32, Option<u32>)> {
+        let plain = [0, 1, 6, HYPERVISOR_LEAF, HYPERVISOR_LEAF + 1, ASF_LEAF]
+            .into_iter()
+            .chain(0x8000_0000..=0x8000_0008);
+        let indexed = [(7, 0), (0xB, 0), (0xB, 1), (0xB, 2), (0xD, 0), (0xD, 1), (0xD, 2)];
+        plain.map(|leaf| (leaf, None)).chain(indexed.map(|(leaf, subleaf)| (leaf, Some(subleaf))))
+    }
+
+    /// EAX, EBX, ECX and EDX of CPUID on vCPU `cpu`.
+    pub fn cpuid(&self, cpu: usize, sys: &SystemState, leaf: u32, subleaf: u32) -> [u32; 4] {
+        let id = cpu as u32;
+        let word = |word: Word| self.words[word as usize];
+        let text = |bytes: &[u8], index: u32| {
+            u32::from_le_bytes(std::array::from_fn(|i| {
+                bytes.get(4 * index as usize + i).copied().unwrap_or(0)
+            }))
+        };
+        let vendor = |last| {
+            [last, text(b"AuthenticAMD", 0), text(b"AuthenticAMD", 2), text(b"AuthenticAMD", 1)]
+        };
+        let core_bits = self.cpus.next_power_of_two().ilog2();
+        let [legacy_size, avx_size] = XSAVE_SIZES;
+        match (leaf, subleaf) {
+            (0, _) => vendor(LAST_BASIC_LEAF),
+            (1, _) => {
+                let osxsave = u32::from(sys.cr4 & cr4::OSXSAVE != 0) << 27;
+                // Bits 15:8 are the size of a line in quadwords (specification 3.2).
+                let ebx = id << 24 | self.cpus << 16 | 8 << 8;
+                [SIGNATURE, ebx, word(Word::BasicEcx) | PLATFORM_ECX | osxsave, BASIC_EDX]
+            }
+            // The APIC timer runs in every power state.
+            (6, _) => [1 << 2, 0, 0, 0],
+            (7, 0) => [0, word(Word::StructuredEbx), 0, word(Word::StructuredEdx)],
+            // One package of single-threaded cores.
+            (0xB, 0) => [0, 1, 1 << 8, id],
+            (0xB, 1) => [core_bits, self.cpus, 2 << 8 | 1, id],
+            (0xB, level) => [0, 0, level & 0xFF, id],
+            (0xD, 0) if self.offers(F::XSAVE) => {
+                let enabled_size = if sys.xcr0 & xcr0::AVX == 0 { legacy_size } else { avx_size };
+                [(xcr0::X87 | xcr0::SSE | xcr0::AVX) as u32, enabled_size, avx_size, 0]
+            }
+            (0xD, 2) if self.offers(F::XSAVE) => [avx_size - legacy_size, legacy_size, 0, 0],
+            // Guests look for this name before they use kvmclock, which tells them the TSC's rate.
+            (HYPERVISOR_LEAF, _) => {
+                [leaf + 1, text(b"KVMKVMKVM", 0), text(b"KVMKVMKVM", 1), text(b"KVMKVMKVM", 2)]
+            }
+            (0x4000_0001, _) => [PARAVIRTUAL_EAX, 0, 0, 0],
+            (0x8000_0000, _) => vendor(ASF_LEAF),
+            (0x8000_0001, _) => [
+                SIGNATURE,
+                0,
+                word(Word::ExtendedEcx) | EXTENDED_ECX,
+                word(Word::ExtendedEdx) | EXTENDED_EDX,
+            ],
+            (0x8000_0002..=0x8000_0004, _) => {
+                [0, 1, 2, 3].map(|i| text(BRAND, (leaf - 0x8000_0002) * 4 + i))
+            }
+            // Level-1 TLBs, and 32 KiB 8-way caches of 64-byte lines.
+            (0x8000_0005, _) => [0xFF40_FF40, 0xFF40_FF40, 0x2008_0140, 0x2008_0140],
+            // Level-2 TLBs, a 512 KiB L2 and a 16 MiB L3.
+            (0x8000_0006, _) => [0x6400_6400, 0x6400_6400, 0x0200_6140, 0x0080_8140],
+            // The TSC is invariant.
+            (0x8000_0007, _) => [0, 0, 0, 1 << 8],
+            (0x8000_0008, _) => {
+                [48 << 8 | self.physical_bits, 0, core_bits << 12 | (self.cpus - 1), 0]
+            }
+            (ASF_LEAF, _) => [0, self.asf_capacity.unwrap_or(0).into(), 0, self.has_asf().into()],
+            _ => [0; 4],
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn leaf(capacity: Option<u16>, leaf: u32) -> [u32; 4] {
+        CpuModel::for_host(4, capacity).cpuid(3, &SystemState::default(), leaf, 0)
+    }
+
+    #[test]
+    fn asf_leaf_is_in_range_and_gives_the_capacity() {
+        assert_eq!(leaf(Some(256), 0x8000_0000)[0], 0x8000_00A5);
+        assert_eq!(leaf(Some(256), 0x8000_00A5), [0, 256, 0, 1]);
+        assert_eq!(leaf(None, 0x8000_00A5), [0; 4]);
+    }
+
+    #[test]
+    fn leaf_one_gives_apic_id_core_count_and_line_size() {
+        assert_eq!(leaf(None, 1)[1], 0x0304_0800);
+    }
+
+    #[test]
+    fn every_leaf_with_content_is_listed() {
+        let listed: Vec<u32> = CpuModel::leaves().map(|(leaf, _)| leaf).collect();
+        for number in [0, 0x4000_0000, 0x8000_0000].into_iter().flat_map(|base| base..base + 0x100)
+        {
+            assert!(leaf(Some(4), number) == [0; 4] || listed.contains(&number), "{number:#x}");
+        }
+    }
+}
