@@ -3,5 +3,7 @@
 #[cfg(not(all(target_arch = "x86_64", target_os = "linux")))]
 compile_error!("asfvm runs on x86-64 Linux hosts only");
 
+mod asf;
 mod memory;
+mod observe;
 mod x86;

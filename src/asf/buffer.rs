@@ -1,0 +1,132 @@
+//! The locked-line buffers of all CPUs: who protects each line, and the backup copies.
+//!
+//! A speculative store goes straight to memory, after its line has been backed up. That is
+//! safe because every other access to the line first aborts the region, which puts the backup
+//! back.
+
+use std::collections::hash_map::Entry;
+
+use rustc_hash::FxHashMap;
+
+use super::capacity::Occupancy;
+use super::{CpuSet, Intent, Line, LineData, LineMemory, Model};
+
+/// The state of a protected line, as in the table of 6.2.1. Only a shared line has several holders.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum State {
+    Shared,
+    Owned,
+    Modified,
+}
+
+#[derive(Debug)]
+struct Holders {
+    cpus: CpuSet,
+    state: State,
+}
+
+/// The buffer of one CPU.
+#[derive(Debug)]
+struct Held {
+    lines: Vec<Line>,
+    backups: Vec<(Line, LineData)>,
+    occupancy: Occupancy,
+}
+
+/// The protected lines of a machine.
+#[derive(Debug)]
+pub struct Buffers {
+    directory: FxHashMap<Line, Holders>,
+    held: Vec<Held>,
+}
+
+impl Buffers {
+    pub fn new(cpus: usize, model: Model) -> Self {
+        let held =
+            || Held { lines: Vec::new(), backups: Vec::new(), occupancy: Occupancy::new(model) };
+        Self {
+            directory: FxHashMap::default(),
+            held: std::iter::repeat_with(held).take(cpus).collect(),
+        }
+    }
+
+    /// The state in which `cpu` protects `line`, if it does.
+    pub fn state(&self, cpu: usize, line: Line) -> Option<State> {
+        self.directory
+            .get(&line)
+            .filter(|holders| holders.cpus.contains(cpu))
+            .map(|holders| holders.state)
+    }
+
+    /// The CPUs whose regions cannot survive an access to `line` (6.2.1).
+    pub fn contenders(&self, line: Line, intent: Intent) -> CpuSet {
+        match self.directory.get(&line) {
+            Some(holders) if intent == Intent::Write || holders.state != State::Shared => {
+                holders.cpus
+            }
+            _ => CpuSet::default(),
+        }
+    }
+
+    /// Takes the room that raising `line` from state `from` to `to` needs. Returns whether there
+    /// was any; if not, the region must end.
+    pub fn reserve(&mut self, cpu: usize, line: Line, from: Option<State>, to: State) -> bool {
+        let held = &mut self.held[cpu];
+        if from.is_none() {
+            if !held.occupancy.protect(line) {
+                return false;
+            }
+            held.lines.push(line);
+        }
+        to != State::Modified || held.occupancy.modify(line)
+    }
+
+    /// Raises a reserved line to `state`. Its contenders have aborted.
+    pub fn raise(&mut self, cpu: usize, line: Line, state: State, memory: &impl LineMemory) {
+        let holders =
+            self.directory.entry(line).or_insert(Holders { cpus: CpuSet::default(), state });
+        holders.cpus.insert(cpu);
+        holders.state = state;
+        if state == State::Modified {
+            self.held[cpu].backups.push((line, memory.read_line(line)));
+        }
+    }
+
+    /// Releases a line, unless it is modified or not protected.
+    pub fn release(&mut self, cpu: usize, line: Line) {
+        if matches!(self.state(cpu, line), Some(State::Shared | State::Owned)) {
+            let held = &mut self.held[cpu];
+            if let Some(index) = held.lines.iter().rposition(|&protected| protected == line) {
+                held.lines.swap_remove(index);
+            }
+            held.occupancy.release(line);
+            leave(&mut self.directory, cpu, line);
+        }
+    }
+
+    /// Undoes the speculative stores of `cpu`.
+    pub fn restore(&self, cpu: usize, memory: &impl LineMemory) {
+        for (line, backup) in &self.held[cpu].backups {
+            memory.write_line(*line, backup);
+        }
+    }
+
+    /// Releases every line of `cpu`, leaving memory as it is.
+    pub fn release_all(&mut self, cpu: usize) {
+        let held = &mut self.held[cpu];
+        held.occupancy.clear(&held.lines);
+        held.backups.clear();
+        for line in held.lines.drain(..) {
+            leave(&mut self.directory, cpu, line);
+        }
+    }
+}
+
+fn leave(directory: &mut FxHashMap<Line, Holders>, cpu: usize, line: Line) {
+    if let Entry::Occupied(mut holders) = directory.entry(line) {
+        holders.get_mut().cpus.remove(cpu);
+        if holders.get().cpus.is_empty() {
+            holders.remove();
+        }
+    }
+}
