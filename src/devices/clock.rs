@@ -1,0 +1,198 @@
+//! Guest time. All of it derives from the host's time-stamp counter (TSC), so the guest's clocks
+//! agree with each other and with RDTSC under either engine.
+
+use std::arch::x86_64::{_mm_lfence, _rdtsc};
+use std::sync::OnceLock;
+use std::time::{Duration, SystemTime};
+
+use super::timing::NANOS_PER_SECOND;
+
+const NANOS_PER_MILLI: u64 = 1_000_000;
+
+/// Turns TSC cycles into nanoseconds as `(cycles << shift) * multiplier >> 32`, which is the
+/// form that kvmclock hands to the guest.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Scale {
+    pub multiplier: u32,
+    pub shift: u8,
+}
+
+impl Scale {
+    fn new(khz: u32) -> Self {
+        let mut rate = u64::from(khz.max(1));
+        let mut shift = 0;
+        while rate <= NANOS_PER_MILLI {
+            rate *= 2;
+            shift += 1;
+        }
+        Self { multiplier: ((NANOS_PER_MILLI << 32) / rate) as u32, shift }
+    }
+
+    fn nanos(self, cycles: u64) -> u64 {
+        let nanos = ((u128::from(cycles) * u128::from(self.multiplier)) << self.shift) >> 32;
+        u64::try_from(nanos).unwrap_or(u64::MAX)
+    }
+}
+
+/// The machine's time base. Clones tell the same time.
+#[derive(Clone, Debug)]
+pub struct Clock {
+    /// The host's TSC when the guest's was zero.
+    origin: u64,
+    /// The guest's TSC when the machine started.
+    pub(super) start_tsc: u64,
+    /// The time since 1970 when the machine started.
+    pub(super) start_time: Duration,
+    pub(super) scale: Scale,
+    khz: u32,
+}
+
+impl Clock {
+    /// A clock whose TSC starts at zero now.
+    pub fn starting_at_zero() -> Self {
+        let clock = Self::host_tsc();
+        Self { origin: clock.start_tsc, start_tsc: 0, ..clock }
+    }
+
+    /// A clock whose TSC is the host's, since KVM cannot offset it on every host.
+    pub fn host_tsc() -> Self {
+        static KHZ: OnceLock<u32> = OnceLock::new();
+        let khz = *KHZ.get_or_init(|| calibrate(Reading::best, std::thread::sleep));
+        let start_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Self { origin: 0, start_tsc: read_host_tsc(), start_time, scale: Scale::new(khz), khz }
+    }
+
+    /// The guest's TSC.
+    #[inline]
+    pub fn tsc(&self) -> u64 {
+        read_host_tsc().saturating_sub(self.origin)
+    }
+
+    pub fn tsc_khz(&self) -> u32 {
+        self.khz
+    }
+
+    /// Nanoseconds since the machine started.
+    #[inline]
+    pub fn nanos(&self) -> u64 {
+        self.nanos_at(self.tsc())
+    }
+
+    /// The first value of [`Self::nanos`] at which the guest's TSC is sure to have reached `tsc`.
+    pub(super) fn deadline_for(&self, tsc: u64) -> u64 {
+        if tsc <= self.start_tsc { 0 } else { self.nanos_at(tsc - 1).saturating_add(1) }
+    }
+
+    fn nanos_at(&self, tsc: u64) -> u64 {
+        self.scale.nanos(tsc.saturating_sub(self.start_tsc))
+    }
+}
+
+#[inline]
+fn read_host_tsc() -> u64 {
+    // SAFETY: every x86-64 CPU has both instructions, and they touch no memory. The fence keeps
+    // the reading from being older than one that another thread has published.
+    unsafe {
+        _mm_lfence();
+        _rdtsc()
+    }
+}
+
+/// The TSC and the host's clock at one moment.
+#[derive(Clone, Copy)]
+struct Reading {
+    tsc: u64,
+    nanos: u64,
+    /// How far off `tsc` can be.
+    error: u64,
+}
+
+impl Reading {
+    fn take() -> Self {
+        let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+        let before = read_host_tsc();
+        // SAFETY: the pointer is to a live `timespec`. Every supported Linux has this clock.
+        unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC_RAW, &mut time) };
+        let error = read_host_tsc().abs_diff(before) / 2;
+        let nanos = time.tv_sec as u64 * NANOS_PER_SECOND + time.tv_nsec as u64;
+        Self { tsc: before + error, nanos, error }
+    }
+
+    /// The tightest of several readings, which is one that nothing interrupted.
+    fn best() -> Self {
+        let tighter = |a: Self, b: Self| if b.error < a.error { b } else { a };
+        (0..32).map(|_| Self::take()).fold(Self::take(), tighter)
+    }
+}
+
+/// Measures the TSC's rate in kHz, for as long as its readings' errors demand. That is a few
+/// milliseconds on hardware, and longer where the host's clock is slow to read.
+fn calibrate(mut read: impl FnMut() -> Reading, mut sleep: impl FnMut(Duration)) -> u32 {
+    /// Bounds the worst case to 25 ppm. The two errors mostly cancel.
+    const CYCLES_PER_ERROR: u64 = 40_000;
+    const PATIENCE: u64 = 100 * NANOS_PER_MILLI;
+
+    let first = read();
+    loop {
+        sleep(Duration::from_millis(1));
+        let last = read();
+        let (cycles, nanos) = (last.tsc.saturating_sub(first.tsc), last.nanos - first.nanos);
+        let precise = cycles / CYCLES_PER_ERROR > first.error + last.error;
+        if nanos >= PATIENCE || (precise && nanos > 0) {
+            let khz = u128::from(cycles) * u128::from(NANOS_PER_MILLI) / u128::from(nanos);
+            return khz.clamp(1, u32::MAX.into()) as u32;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::*;
+
+    /// The rate found for a 2.5 GHz TSC, and the milliseconds taken, given each reading's error.
+    fn calibration(error: impl Fn(u64) -> u64) -> (u32, u64) {
+        let millis = Cell::new(0);
+        let read = || {
+            let (nanos, error) = (millis.get() * NANOS_PER_MILLI, error(millis.get()));
+            Reading { tsc: nanos * 5 / 2 + error, nanos, error }
+        };
+        (calibrate(read, |_| millis.set(millis.get() + 1)), millis.get())
+    }
+
+    #[test]
+    fn calibration_lasts_as_long_as_its_errors_demand() {
+        assert_eq!(calibration(|_| 50), (2_500_000, 2));
+        assert_eq!(calibration(|at| if at == 2 { 900_000 } else { 50 }), (2_500_000, 3));
+        assert_eq!(calibration(|_| 20_000), (2_500_000, 100));
+    }
+
+    #[test]
+    fn linux_recovers_the_rate_from_the_scale() {
+        for khz in [400_000, 1_000_000, 1_000_001, 2_599_998, 5_700_000] {
+            let scale = Scale::new(khz);
+            let recovered = ((NANOS_PER_MILLI << 32) / u64::from(scale.multiplier)) >> scale.shift;
+            assert_eq!(recovered, u64::from(khz));
+            assert!(scale.nanos(u64::from(khz) * 1000).abs_diff(NANOS_PER_SECOND) <= 2);
+        }
+    }
+
+    #[test]
+    fn a_tsc_deadline_is_never_early() {
+        let clock = Clock::host_tsc();
+        for tsc in (1..1000).map(|cycles| clock.start_tsc + cycles) {
+            assert!(clock.nanos_at(tsc - 1) < clock.deadline_for(tsc));
+            assert!(clock.deadline_for(tsc) <= clock.nanos_at(tsc) + 1);
+        }
+        assert_eq!(clock.deadline_for(1), 0);
+    }
+
+    #[test]
+    fn only_the_origin_differs() {
+        let (host, zero) = (Clock::host_tsc(), Clock::starting_at_zero());
+        assert!(zero.tsc() + host.start_tsc <= host.tsc());
+        assert!(zero.nanos() <= host.nanos());
+        assert_eq!(zero.tsc_khz(), host.tsc_khz());
+    }
+}

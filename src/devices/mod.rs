@@ -1,0 +1,31 @@
+//! Everything in the machine but its vCPUs and RAM.
+//!
+//! Each device is plain data that is told the time, in nanoseconds since the machine started.
+//! [`Platform`] adds the clock and the locks. `docs/machine.md` describes what the guest sees.
+
+mod apic;
+mod calendar;
+mod chipset;
+mod clock;
+mod fw_cfg;
+mod interrupts;
+mod io_apic;
+mod kvmclock;
+pub mod layout;
+mod message;
+mod pci;
+mod pic;
+mod pit;
+mod platform;
+mod power;
+mod rtc;
+#[cfg(test)]
+mod tests;
+mod timing;
+mod uart;
+
+pub use clock::Clock;
+pub use interrupts::Pending;
+pub use layout::MAX_CPUS;
+pub use platform::{Platform, PlatformConfig, PortDevice, Wake};
+pub use power::PowerEvent;

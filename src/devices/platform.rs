@@ -1,0 +1,243 @@
+//! The devices as the engines' threads share them.
+
+use std::io::Write;
+use std::mem;
+use std::ops::Range;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicU8, AtomicU64};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+
+use super::chipset::Chipset;
+use super::clock::Clock;
+use super::interrupts::Pending;
+use super::layout::{MAX_CPUS, irq, port};
+use super::power::PowerEvent;
+use super::uart::Uart;
+use crate::memory::{GuestAddress, Ram};
+
+/// Tells the threads that run the machine to look at the platform again. It is called on any
+/// thread, after the change is visible, and must not call back into the platform.
+pub trait Wake: Send + Sync {
+    /// A bit of that vCPU's [`Pending`] was newly set.
+    fn cpu(&self, cpu: usize);
+    /// The next deadline moved earlier, or a power event happened.
+    fn machine(&self);
+}
+
+/// A further device on the I/O bus. Offsets count from its first port; no lock is held.
+pub trait PortDevice: Send + Sync {
+    fn read(&self, offset: u16, data: &mut [u8]);
+    fn write(&self, offset: u16, data: &[u8]);
+}
+
+pub struct PlatformConfig {
+    /// From 1 to [`MAX_CPUS`].
+    pub cpus: usize,
+    pub ram: Ram,
+    pub clock: Clock,
+    /// Takes the output of COM1, which is flushed after every byte.
+    pub console: Box<dyn Write + Send>,
+    pub wake: Arc<dyn Wake>,
+    /// These take precedence over the built-in devices.
+    pub ports: Vec<(Range<u16>, Arc<dyn PortDevice>)>,
+}
+
+type Console = Uart<Box<dyn Write + Send>>;
+
+/// All the devices. What the engines poll is mirrored in atomics, so polling takes no lock.
+pub struct Platform {
+    chipset: Mutex<Chipset>,
+    com1: Mutex<Console>,
+    ports: Vec<(Range<u16>, Arc<dyn PortDevice>)>,
+    ram: Ram,
+    clock: Clock,
+    wake: Arc<dyn Wake>,
+    pending: Box<[AtomicU8]>,
+    deadline: AtomicU64,
+    power_event: OnceLock<PowerEvent>,
+}
+
+/// The positions of the set bits.
+fn members(mut set: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let lowest = (set != 0).then(|| set.trailing_zeros() as usize);
+        set &= set.wrapping_sub(1);
+        lowest
+    })
+}
+
+fn com1_offset(port: u16) -> Option<u8> {
+    let offset = port.wrapping_sub(port::COM1);
+    (offset < port::COM1_LENGTH).then_some(offset as u8)
+}
+
+impl Platform {
+    pub fn new(config: PlatformConfig) -> Self {
+        let PlatformConfig { cpus, ram, clock, console, wake, ports } = config;
+        assert!((1..=MAX_CPUS).contains(&cpus), "a machine cannot have {cpus} vCPUs");
+        let chipset = Chipset::new(cpus, ram.size(), &clock);
+        Self {
+            deadline: AtomicU64::new(chipset.deadline()),
+            chipset: Mutex::new(chipset),
+            com1: Mutex::new(Uart::new(console)),
+            ports,
+            ram,
+            clock,
+            wake,
+            pending: (0..cpus).map(|_| AtomicU8::new(0)).collect(),
+            power_event: OnceLock::new(),
+        }
+    }
+
+    pub fn clock(&self) -> &Clock {
+        &self.clock
+    }
+
+    /// Accesses the chipset at the present time, publishes what changed, and wakes whom it concerns.
+    fn with_chipset<R>(&self, access: impl FnOnce(&mut Chipset) -> R) -> R {
+        let mut chipset = self.chipset.lock();
+        chipset.set_time(self.clock.nanos());
+        let result = access(&mut chipset);
+
+        let mut woken = 0;
+        for cpu in members(chipset.interrupts.take_touched()) {
+            let (old, new) = (self.pending(cpu), chipset.interrupts.pending(cpu));
+            if new != old {
+                self.pending[cpu].store(new.0, SeqCst);
+                woken |= u64::from(new.0 & !old.0 != 0) << cpu;
+            }
+        }
+        let (old_deadline, deadline) = (self.next_deadline(), chipset.deadline());
+        if deadline != old_deadline {
+            self.deadline.store(deadline, SeqCst);
+        }
+        let stopped = chipset.power_event.is_some_and(|event| self.power_event.set(event).is_ok());
+        drop(chipset);
+
+        members(woken).for_each(|cpu| self.wake.cpu(cpu));
+        if stopped || deadline < old_deadline {
+            self.wake.machine();
+        }
+        result
+    }
+
+    fn with_com1<R>(&self, access: impl FnOnce(&mut Console) -> R) -> R {
+        let mut com1 = self.com1.lock();
+        let result = access(&mut com1);
+        let interrupt = com1.take_interrupt();
+        drop(com1);
+        if interrupt {
+            self.with_chipset(|chipset| chipset.interrupts.pulse(irq::COM1));
+        }
+        result
+    }
+
+    fn port_device(&self, port: u16) -> Option<(&dyn PortDevice, u16)> {
+        let (range, device) = self.ports.iter().find(|(range, _)| range.contains(&port))?;
+        Some((device.as_ref(), port - range.start))
+    }
+
+    /// One IN of 1, 2 or 4 bytes. Unclaimed ports read as all ones.
+    pub fn port_read(&self, port: u16, data: &mut [u8]) {
+        data.fill(0xFF);
+        if let Some((device, offset)) = self.port_device(port) {
+            device.read(offset, data);
+        } else if let Some(first) = com1_offset(port) {
+            let bytes = (first..port::COM1_LENGTH as u8).zip(data);
+            self.with_com1(|com1| bytes.for_each(|(offset, byte)| *byte = com1.read(offset)));
+        } else {
+            self.with_chipset(|chipset| chipset.port_read(port, data));
+        }
+    }
+
+    /// One OUT of 1, 2 or 4 bytes.
+    pub fn port_write(&self, port: u16, data: &[u8]) {
+        if let Some((device, offset)) = self.port_device(port) {
+            device.write(offset, data);
+        } else if let Some(first) = com1_offset(port) {
+            let bytes = (first..port::COM1_LENGTH as u8).zip(data);
+            self.with_com1(|com1| bytes.for_each(|(offset, &byte)| com1.write(offset, byte)));
+        } else {
+            self.with_chipset(|chipset| chipset.port_write(port, data));
+        }
+    }
+
+    /// A read of any length outside RAM. Unclaimed addresses read as all ones.
+    pub fn mmio_read(&self, cpu: usize, at: GuestAddress, data: &mut [u8]) {
+        self.with_chipset(|chipset| chipset.mmio_read(cpu, at.0, data));
+    }
+
+    /// A write of any length outside RAM.
+    pub fn mmio_write(&self, cpu: usize, at: GuestAddress, data: &[u8]) {
+        self.with_chipset(|chipset| chipset.mmio_write(cpu, at.0, data));
+    }
+
+    /// Reads an MSR of the local APIC or of kvmclock. `None` is #GP, as for any other MSR.
+    pub fn read_msr(&self, cpu: usize, index: u32) -> Option<u64> {
+        self.with_chipset(|chipset| chipset.read_msr(cpu, index))
+    }
+
+    /// Writes such an MSR; `false` is #GP. kvmclock's MSRs make it write to guest RAM.
+    pub fn write_msr(&self, cpu: usize, index: u32, value: u64) -> bool {
+        self.with_chipset(|chipset| chipset.write_msr(cpu, index, value, &self.clock, &self.ram))
+    }
+
+    /// CR8.
+    pub fn task_priority(&self, cpu: usize) -> u8 {
+        self.chipset.lock().interrupts.apic(cpu).task_priority_class()
+    }
+
+    pub fn set_task_priority(&self, cpu: usize, class: u8) {
+        self.with_chipset(|chipset| chipset.interrupts.apic(cpu).set_task_priority_class(class));
+    }
+
+    #[inline]
+    pub fn pending(&self, cpu: usize) -> Pending {
+        Pending(self.pending[cpu].load(SeqCst))
+    }
+
+    /// Takes the pending interrupt, which the vCPU must then deliver.
+    pub fn acknowledge(&self, cpu: usize) -> Option<u8> {
+        self.with_chipset(|chipset| chipset.interrupts.acknowledge(cpu))
+    }
+
+    pub fn take_nmi(&self, cpu: usize) -> bool {
+        self.with_chipset(|chipset| mem::take(&mut chipset.interrupts.apic(cpu).signals.nmi))
+    }
+
+    /// Takes a pending INIT, and resets that vCPU's APIC for it.
+    pub fn take_init(&self, cpu: usize) -> bool {
+        self.with_chipset(|chipset| chipset.interrupts.apic(cpu).take_init())
+    }
+
+    /// Takes the vector of a start-up IPI. One that follows an INIT waits until that is taken.
+    pub fn take_startup(&self, cpu: usize) -> Option<u8> {
+        self.with_chipset(|chipset| {
+            let signals = &mut chipset.interrupts.apic(cpu).signals;
+            signals.startup.take_if(|_| !signals.init)
+        })
+    }
+
+    /// When, by [`Clock::nanos`], to call [`Self::run_timers`]; `u64::MAX` for never.
+    #[inline]
+    pub fn next_deadline(&self) -> u64 {
+        self.deadline.load(SeqCst)
+    }
+
+    /// Fires the timers that are due.
+    pub fn run_timers(&self) {
+        self.with_chipset(Chipset::run_timers);
+    }
+
+    #[inline]
+    pub fn power_event(&self) -> Option<PowerEvent> {
+        self.power_event.get().copied()
+    }
+
+    /// Queues input for COM1 and says how many bytes fitted. The caller retries the rest.
+    pub fn console_input(&self, bytes: &[u8]) -> usize {
+        self.with_com1(|com1| com1.queue_input(bytes))
+    }
+}
