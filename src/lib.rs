@@ -4,6 +4,7 @@
 compile_error!("asfvm runs on x86-64 Linux hosts only");
 
 mod asf;
+mod boot;
 mod devices;
 mod memory;
 mod observe;

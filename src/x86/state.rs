@@ -8,6 +8,7 @@ use super::segment::{DescriptorTable, Segment, Sreg, attr, system_type};
 
 /// Indices into [`CpuState::gpr`].
 pub mod gpr {
+    pub const RAX: usize = 0;
     pub const RBX: usize = 3;
     pub const RSP: usize = 4;
     pub const RSI: usize = 6;

@@ -19,7 +19,8 @@ mod base {
     pub const BOOT_CPU: u64 = 1 << 8;
     pub const X2APIC: u64 = 1 << 10;
     pub const ENABLE: u64 = 1 << 11;
-    pub const ADDRESS: u64 = 0x000F_FFFF_FFFF_F000;
+    /// The CPU has at most 40 physical address bits.
+    pub const ADDRESS: u64 = 0xFF_FFFF_F000;
 }
 
 /// The local vector table (LVT), in the order of its registers.

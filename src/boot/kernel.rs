@@ -1,0 +1,74 @@
+//! Reads a kernel file and finds out how it wants to be booted.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use super::compression::{Compression, SIZE_LIMIT};
+use super::image::{Elf, Image};
+use super::linux::Linux;
+use super::{Cause, Error, foreign, multiboot};
+
+/// Enough for a vmlinux with all its debugging information.
+const FILE_LIMIT: u64 = 2 << 30;
+
+pub(super) enum Protocol {
+    Linux(Linux),
+    Multiboot(Image),
+    Pvh(Image),
+}
+
+/// A kernel, checked and unpacked.
+pub struct Kernel {
+    pub(super) path: PathBuf,
+    pub(super) protocol: Protocol,
+}
+
+impl Kernel {
+    pub fn open(path: &Path) -> Result<Self, Error> {
+        match read(path).and_then(unpack).and_then(identify) {
+            Ok(protocol) => Ok(Self { path: path.to_owned(), protocol }),
+            Err(cause) => Err(Error::new(path, cause)),
+        }
+    }
+}
+
+fn read(path: &Path) -> Result<Vec<u8>, Cause> {
+    // Opening a pipe or a device could block, and reading one might never end.
+    match fs::metadata(path)? {
+        about if about.is_dir() => Err(Cause::Directory),
+        about if !about.is_file() => Err(Cause::NotAKernel("not a regular file")),
+        about if about.len() > FILE_LIMIT => Err(Cause::TooLarge(FILE_LIMIT)),
+        _ => Ok(fs::read(path)?),
+    }
+}
+
+/// Undoes the compression of a whole file, such as `kernel.gz`.
+fn unpack(file: Vec<u8>) -> Result<Vec<u8>, Cause> {
+    match Compression::detect(&file) {
+        None => Ok(file),
+        Some(format) if foreign::is_initrd(&format.unpack_start(&file, 8)?) => Err(Cause::Initrd),
+        Some(format) => format.unpack(&file, SIZE_LIMIT),
+    }
+}
+
+pub(super) fn identify(file: Vec<u8>) -> Result<Protocol, Cause> {
+    if foreign::is_initrd(&file) {
+        // The start of a kernel inside the archive could pass for a header.
+        return Err(Cause::Initrd);
+    }
+    if Linux::is_bzimage(&file) {
+        return Linux::from_bzimage(file).map(Protocol::Linux);
+    }
+    match (multiboot::Header::find(&file)?, Elf::parse(&file)?) {
+        (_, Some(elf)) if elf.is_linux(&file) => {
+            Linux::from_vmlinux(&elf, file).map(Protocol::Linux)
+        }
+        (Some(header), elf) => header.image(file, elf).map(Protocol::Multiboot),
+        (None, Some(elf)) => match elf.pvh_entry {
+            Some(entry) => elf.image(file, entry).map(Protocol::Pvh),
+            None if elf.is_program => Err(Cause::Program),
+            None => Err(Cause::NoBootHeader),
+        },
+        (None, None) => Err(foreign::describe(&file)),
+    }
+}
