@@ -95,7 +95,7 @@ impl Platform {
         &self.clock
     }
 
-    /// Accesses the chipset at the present time, publishes what changed, and wakes whom it concerns.
+    /// Accesses the chipset at the present time, then publishes and announces what changed.
     fn with_chipset<R>(&self, access: impl FnOnce(&mut Chipset) -> R) -> R {
         let mut chipset = self.chipset.lock();
         chipset.set_time(self.clock.nanos());

@@ -291,7 +291,8 @@ proptest! {
                 5 => chipset.route(place as u8 % 12, value as u32),
                 6 => {
                     let x2apic = (0x800 + register as u32, value);
-                    let msrs = [x2apic, x2apic, x2apic, (0x6E0, value), (0x1B, APIC | value & 0xC00)];
+                    let base = (0x1B, APIC | value & 0xC00);
+                    let msrs = [x2apic, x2apic, x2apic, (0x6E0, value), base];| value & 0xC00)];
                     let (index, value) = msrs[usize::from(place >> 6) % msrs.len()];
                     chipset.write_msr(cpu, index, value, &clock, &ram);
                     chipset.read_msr(cpu, index);
