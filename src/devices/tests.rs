@@ -292,7 +292,7 @@ proptest! {
                 6 => {
                     let x2apic = (0x800 + register as u32, value);
                     let base = (0x1B, APIC | value & 0xC00);
-                    let msrs = [x2apic, x2apic, x2apic, (0x6E0, value), base];| value & 0xC00)];
+                    let msrs = [x2apic, x2apic, x2apic, (0x6E0, value), base];
                     let (index, value) = msrs[usize::from(place >> 6) % msrs.len()];
                     chipset.write_msr(cpu, index, value, &clock, &ram);
                     chipset.read_msr(cpu, index);
