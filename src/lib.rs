@@ -6,6 +6,7 @@ compile_error!("asfvm runs on x86-64 Linux hosts only");
 mod asf;
 mod boot;
 mod devices;
+mod interp;
 mod memory;
 mod observe;
 mod x86;

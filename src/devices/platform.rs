@@ -16,6 +16,9 @@ use super::layout::{MAX_CPUS, irq, port};
 use super::power::PowerEvent;
 use super::uart::Uart;
 use crate::memory::{GuestAddress, Ram};
+use crate::x86::cpuid::CpuModel;
+use crate::x86::msr;
+use crate::x86::state::SystemState;
 
 /// Tells the threads that run the machine to look at the platform again. It is called on any
 /// thread, after the change is visible, and must not call back into the platform.
@@ -175,13 +178,45 @@ impl Platform {
     }
 
     /// Reads an MSR of the local APIC or of kvmclock. `None` is #GP, as for any other MSR.
-    pub fn read_msr(&self, cpu: usize, index: u32) -> Option<u64> {
+    pub(super) fn read_msr(&self, cpu: usize, index: u32) -> Option<u64> {
         self.with_chipset(|chipset| chipset.read_msr(cpu, index))
     }
 
     /// Writes such an MSR; `false` is #GP. kvmclock's MSRs make it write to guest RAM.
-    pub fn write_msr(&self, cpu: usize, index: u32, value: u64) -> bool {
+    pub(super) fn write_msr(&self, cpu: usize, index: u32, value: u64) -> bool {
         self.with_chipset(|chipset| chipset.write_msr(cpu, index, value, &self.clock, &self.ram))
+    }
+
+    /// RDMSR of any register, the CPU's or the platform's. `None` means #GP.
+    pub fn rdmsr(
+        &self,
+        cpu: usize,
+        sys: &SystemState,
+        model: &CpuModel,
+        index: u32,
+    ) -> Option<u64> {
+        let value = msr::read(sys, model, self.clock().tsc(), index)
+            .or_else(|| self.read_msr(cpu, index))?;
+        let is_deadline = index == msr::TSC_DEADLINE && value != 0;
+        Some(if is_deadline { value.wrapping_add(sys.msrs.tsc_offset) } else { value })
+    }
+
+    /// WRMSR to any register, the CPU's or the platform's. False means #GP.
+    pub fn wrmsr(
+        &self,
+        cpu: usize,
+        sys: &mut SystemState,
+        model: &CpuModel,
+        index: u32,
+        value: u64,
+    ) -> bool {
+        if index == msr::TSC_DEADLINE && value != 0 {
+            // The timers run on the machine's clock, to which the vCPU's TSC may have an offset.
+            let deadline = i128::from(value) - i128::from(sys.msrs.tsc_offset as i64);
+            return self.write_msr(cpu, index, deadline.clamp(1, u64::MAX.into()) as u64);
+        }
+        msr::write(sys, model, self.clock().tsc(), index, value)
+            || self.write_msr(cpu, index, value)
     }
 
     /// CR8.

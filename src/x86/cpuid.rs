@@ -89,11 +89,10 @@ const OPTIONAL: [Optional; 21] = [
 
 /// What every x86-64 host has, in the decoder's terms.
 #[rustfmt::skip]
-const BASELINE: [F; 27] = [
+const BASELINE: [F; 25] = [
     F::INTEL8086, F::INTEL186, F::INTEL286, F::INTEL386, F::INTEL486, F::X64, F::CLFSH, F::CMOV,
     F::CPUID, F::CX8, F::FPU, F::FPU287, F::FPU387, F::FXSR, F::MMX, F::MSR, F::MULTIBYTENOP,
-    F::PAUSE, F::PREFETCHW, F::RDPMC, F::SEP, F::SSE, F::SSE2, F::SYSCALL, F::TSC, F::CET_IBT,
-    F::CLDEMOTE,
+    F::PAUSE, F::PREFETCHW, F::RDPMC, F::SEP, F::SSE, F::SSE2, F::SYSCALL, F::TSC,
 ];
 
 /// The one kind of CPU that a machine has.

@@ -134,3 +134,41 @@ pub struct DescriptorTable {
     pub base: u64,
     pub limit: u16,
 }
+
+/// A call, interrupt, trap or task gate.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Gate {
+    pub offset: u64,
+    pub selector: u16,
+    /// A [`system_type`]; more than any of them if the descriptor is code or data.
+    pub kind: u16,
+    pub dpl: u8,
+    pub present: bool,
+    /// The words that a call gate copies, or the interrupt-stack index.
+    pub parameter: u8,
+}
+
+impl Gate {
+    /// Unpacks a descriptor. `upper` is its second half in long mode, and otherwise zero.
+    pub fn new(lower: u64, upper: u64) -> Self {
+        let kind = (lower >> 40) as u16 & (attr::USER | attr::TYPE);
+        let middle = if kind & system_type::WIDE == 0 { 0 } else { lower >> 48 << 16 };
+        Self {
+            offset: upper << 32 | middle | lower & 0xFFFF,
+            selector: (lower >> 16) as u16,
+            kind,
+            dpl: (lower >> 45 & 3) as u8,
+            present: lower >> 47 & 1 != 0,
+            parameter: (lower >> 32) as u8,
+        }
+    }
+
+    /// Whether it is an interrupt or trap gate that is valid in or outside long mode.
+    pub fn is_for_events(&self, long_mode: bool) -> bool {
+        match self.kind {
+            system_type::INTERRUPT_GATE | system_type::TRAP_GATE => true,
+            system_type::INTERRUPT_GATE_16 | system_type::TRAP_GATE_16 => !long_mode,
+            _ => false,
+        }
+    }
+}

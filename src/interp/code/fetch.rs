@@ -1,0 +1,192 @@
+//! Finding the block at rIP, and building it if there is none.
+
+use super::cache::Key;
+use super::decode::{Decoded, MAX_LEN, Reader};
+use super::{AsfOpcode, Insn, Pace};
+use crate::asf::{Intent, LINE_SIZE};
+use crate::interp::cpu::slot;
+use crate::interp::op::{Block, MAX_BLOCK, Op, OpRef, ending};
+use crate::interp::{Cpu, Step, insn, require};
+use crate::memory::{GuestAddress, PAGE_SIZE};
+use crate::x86::Linear;
+use crate::x86::exception::Exception;
+use crate::x86::paging::Access;
+use crate::x86::segment::Sreg;
+
+/// The most bytes that a block is decoded from.
+const WINDOW: usize = 256;
+
+impl Cpu {
+    /// The block that a quick branch to `target` runs next, if it is at hand.
+    #[inline(always)]
+    pub(in crate::interp) fn chained_block(&self, target: u64) -> Option<OpRef> {
+        self.shared.code.recent(Key::new(self.tlb.code(Linear(target))?, 64, Pace::Free))
+    }
+
+    /// The linear address of the instruction at `rip`.
+    pub(in crate::interp) fn code_address(&self, rip: u64) -> Linear {
+        Linear(if self.code_bits == 64 {
+            rip
+        } else {
+            rip.wrapping_add(self.sys[Sreg::Cs].base) & 0xFFFF_FFFF
+        })
+    }
+
+    /// Whether `rip` lies in the code segment.
+    pub(in crate::interp) fn within_code(&self, rip: u64) -> bool {
+        if self.code_bits == 64 {
+            Linear(rip).is_canonical()
+        } else {
+            rip <= self.sys[Sreg::Cs].limit.into()
+        }
+    }
+
+    /// The block at rIP, ready to run.
+    #[inline]
+    pub(in crate::interp) fn fetch(&mut self, pace: Pace) -> Step<OpRef> {
+        let linear = self.code_address(self.rip);
+        self.regs[slot::PAGE] = self.rip.wrapping_sub(linear.page_offset());
+        if self.code_bits != 64 && !self.within_code(self.rip + WINDOW as u64) {
+            return self.fetch_loose(pace);
+        }
+        let at = match self.tlb.code(linear) {
+            Some(at) => at,
+            None => self.translate(linear, Access::Fetch, self.sys.cpl == 3)?.address(linear),
+        };
+        let key = Key::new(at, self.code_bits, pace);
+        loop {
+            if pace != Pace::Free {
+                self.probe(at, 1, Intent::Read);
+            }
+            let code = &self.shared.code;
+            let Some(block) =
+                code.recent(key).or_else(|| code.find(key)).or_else(|| self.build(key, at, pace))
+            else {
+                return self.fetch_loose(pace);
+            };
+            // If the first instruction reaches into a contended line, its bytes may have been rolled back.
+            let straddles = at.0 as usize % LINE_SIZE + usize::from(block.len) > LINE_SIZE;
+            if pace == Pace::Free || !straddles || !self.probe(at, block.len.into(), Intent::Read) {
+                return Ok(block);
+            }
+        }
+    }
+
+    /// Decodes and caches the block at `at`. `None` if its first instruction is not wholly in one
+    /// page of RAM.
+    #[inline(never)]
+    fn build(&mut self, key: Key, at: GuestAddress, pace: Pace) -> Option<OpRef> {
+        let offset = (at.0 % PAGE_SIZE) as usize;
+        let bytes = &mut [0; WINDOW][..WINDOW.min(PAGE_SIZE as usize - offset)];
+        if !self.shared.ram.read(at, bytes) {
+            return None;
+        }
+        let quick = pace == Pace::Free && self.code_bits == 64;
+        let end = if pace == Pace::Free { bytes.len() } else { LINE_SIZE - offset % LINE_SIZE };
+        let (mut block, mut len) = self.lower(&bytes[..end], offset, MAX_BLOCK, quick, pace);
+        if block.len() == 0 {
+            (block, len) = self.lower(bytes, offset, 1, quick, pace);
+        }
+        if block.len() == 0 {
+            return None;
+        }
+        let chained = quick && offset + len < PAGE_SIZE as usize;
+        let block = self.shared.code.insert(key, &bytes[..len], &mut block, chained);
+        self.catch_up_with_code();
+        Some(block)
+    }
+
+    /// Lowers up to `most` instructions. Returns them, and how many bytes they depend on.
+    fn lower(
+        &self,
+        bytes: &[u8],
+        offset: usize,
+        most: usize,
+        quick: bool,
+        pace: Pace,
+    ) -> (Block, usize) {
+        let mut reader = Reader::new(&self.shared.model, self.code_bits, bytes, offset as u64);
+        let (mut block, mut len) = (Block::default(), 0);
+        while block.len() < most && !block.is_closed() {
+            let action = match reader.next() {
+                Decoded::Valid(instruction, asf) => {
+                    let mut insn = Insn::new(&instruction, asf, quick, pace == Pace::Region);
+                    let action = insn::lower(&mut insn, &self.shared.model);
+                    block.push(insn.op, action);
+                    len += instruction.len();
+                    continue;
+                }
+                Decoded::Truncated => break,
+                Decoded::Invalid => insn::undefined(),
+                Decoded::TooLong => ending(|_: &mut Cpu, _: &Op| Err(Exception::GP0.into())),
+            };
+            let mut op = Op::default();
+            op.page_offset = (offset + len) as u16;
+            block.push(op, action);
+            len = bytes.len().min(len + MAX_LEN);
+        }
+        (block, len)
+    }
+
+    /// Fetches the bytes of the instruction at rIP, touching no line that it does not lie in.
+    fn fetch_bytes(&mut self) -> Step<([u8; MAX_LEN], Decoded)> {
+        let (mut bytes, mut len) = ([0; MAX_LEN], 0);
+        loop {
+            let next = self.rip.wrapping_add(len as u64);
+            require(self.within_code(next), Exception::GP0)?;
+            let linear = self.code_address(next);
+            let at = self.translate(linear, Access::Fetch, self.sys.cpl == 3)?.address(linear);
+            let in_line = (MAX_LEN - len).min(LINE_SIZE - at.0 as usize % LINE_SIZE);
+            let more =
+                if self.within_code(next.wrapping_add(in_line as u64 - 1)) { in_line } else { 1 };
+            self.probe(at, more, Intent::Read);
+            self.read_physical(at, &mut bytes[len..len + more]);
+            len += more;
+            match Reader::new(&self.shared.model, self.code_bits, &bytes[..len], 0).next() {
+                Decoded::Truncated => {}
+                decoded => return Ok((bytes, decoded)),
+            }
+        }
+    }
+
+    /// The block for an instruction at an awkward place: across pages, outside RAM, or
+    /// near the end of its segment.
+    #[inline(never)]
+    fn fetch_loose(&mut self, pace: Pace) -> Step<OpRef> {
+        let (bytes, _) = self.fetch_bytes()?;
+        self.regs[slot::PAGE] = self.rip;
+        let key = Key::new(GuestAddress(0), self.code_bits, pace);
+        Ok(self.shared.code.loose(key, bytes, || self.lower(&bytes, 0, 1, false, pace).0))
+    }
+
+    /// The ASF instruction at rIP, if one can be fetched there.
+    pub(in crate::interp) fn asf_opcode_at_rip(&mut self) -> Option<AsfOpcode> {
+        let cr2 = self.sys.cr2;
+        let fetched = self.fetch_bytes();
+        self.sys.cr2 = cr2;
+        match fetched {
+            Ok((_, Decoded::Valid(_, opcode))) => opcode,
+            _ => None,
+        }
+    }
+
+    /// Brings the TLB up to date with what has happened to the code cache.
+    #[inline]
+    pub(in crate::interp) fn catch_up_with_code(&mut self) {
+        let (code, now) = (&self.shared.code, self.shared.code.progress());
+        let seen = std::mem::replace(&mut self.code_seen, now);
+        if seen.pages_added != now.pages_added {
+            self.tlb.guard_stores(|frame| code.holds(frame));
+        }
+        if seen.epoch != now.epoch {
+            self.tlb.clear_code();
+        }
+    }
+
+    /// A serialising instruction: code that native vCPUs have written must be seen from here on.
+    pub(in crate::interp) fn serialise(&mut self) {
+        if self.shared.crowded.get() {
+            self.tlb.clear_code();
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! Physical accesses: RAM, with the code cache and ASF kept informed, and devices.
+
+use crate::asf::{Intent, LINE_SIZE, Line, LineData, LineMemory};
+use crate::interp::{Cpu, Interpreter};
+use crate::memory::GuestAddress;
+use crate::x86::paging::Tables;
+
+/// The lines that `len` bytes at `at` touch.
+pub fn lines(at: GuestAddress, len: usize) -> impl Iterator<Item = Line> {
+    let end = if len == 0 { 0 } else { (at.0 + len as u64).div_ceil(LINE_SIZE as u64) };
+    (at.0 / LINE_SIZE as u64..end).map(Line)
+}
+
+fn line_address(line: Line) -> GuestAddress {
+    GuestAddress(line.0 * LINE_SIZE as u64)
+}
+
+impl LineMemory for Interpreter {
+    fn read_line(&self, line: Line) -> LineData {
+        let mut data = [0; LINE_SIZE];
+        self.ram.read(line_address(line), &mut data);
+        data
+    }
+
+    fn write_line(&self, line: Line, data: &LineData) {
+        self.code.overwrite(line_address(line), LINE_SIZE);
+        self.ram.write(line_address(line), data);
+    }
+}
+
+/// Page walks contend with regions like any other access.
+impl Tables for Cpu {
+    fn entry(&self, at: GuestAddress, size: usize) -> u64 {
+        self.probe(at, size, Intent::Read);
+        let mut entry = [0; 8];
+        self.shared.ram.read(at, &mut entry[..size]);
+        u64::from_le_bytes(entry)
+    }
+
+    fn update(&self, at: GuestAddress, size: usize, old: u64, new: u64) -> bool {
+        self.probe(at, size, Intent::Write);
+        self.shared.code.overwrite(at, size);
+        if self.shared.crowded.get() {
+            self.shared.ram.compare_exchange(at, size, old.into(), new.into()) != Some(false)
+        } else {
+            self.shared.ram.write(at, &new.to_le_bytes()[..size]);
+            true
+        }
+    }
+}
+
+impl Cpu {
+    /// Aborts the other vCPUs' regions that contend with an access. Returns whether there were any.
+    #[inline]
+    pub(in crate::interp) fn probe(&self, at: GuestAddress, len: usize, intent: Intent) -> bool {
+        let mut asf = self.shared.asf.borrow_mut();
+        asf.any_open()
+            && lines(at, len)
+                .fold(false, |any, line| asf.probe(self.id, line, intent, &*self.shared) | any)
+    }
+
+    /// Reads within one page.
+    #[inline]
+    pub(in crate::interp) fn read_physical(&self, at: GuestAddress, data: &mut [u8]) {
+        if !self.shared.ram.read(at, data) {
+            self.shared.platform.mmio_read(self.id, at, data);
+        }
+    }
+
+    /// Writes within one page.
+    #[inline]
+    pub(super) fn write_physical(&mut self, at: GuestAddress, data: &[u8]) {
+        self.attention |= self.shared.code.overwrite(at, data.len());
+        if !self.shared.ram.write(at, data) {
+            self.shared.platform.mmio_write(self.id, at, data);
+            self.attention = true;
+        }
+    }
+}

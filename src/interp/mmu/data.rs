@@ -1,0 +1,178 @@
+//! The data accesses of general bodies. While the vCPU is careful, each passes ASF, the data
+//! breakpoints and the alignment check.
+
+use bytemuck::Pod;
+
+use super::bus::lines;
+use super::translate::Span;
+use crate::asf::{Intent, LINE_SIZE, Line, Reference, Target};
+use crate::interp::op::Op;
+use crate::interp::{Cpu, Step, Stop, require};
+use crate::x86::Linear;
+use crate::x86::bits::{cr0, rflags};
+use crate::x86::exception::{Exception, vector};
+use crate::x86::paging::Access;
+use crate::x86::segment::Sreg;
+
+/// The most bytes in one access: the legacy part of an XSAVE area.
+const MAX_ACCESS: usize = 512;
+
+impl Cpu {
+    #[inline]
+    pub(in crate::interp) fn load<T: Pod>(&mut self, sreg: Sreg, offset: u64) -> Step<T> {
+        let at = self.linear(sreg, offset, size_of::<T>(), Intent::Read)?;
+        if !self.careful
+            && let Some(value) = self.tlb.load(at)
+        {
+            return Ok(value);
+        }
+        let mut value = T::zeroed();
+        self.read_bytes(at, bytemuck::bytes_of_mut(&mut value), Reference::Load).map(|()| value)
+    }
+
+    #[inline]
+    pub(in crate::interp) fn store<T: Pod>(&mut self, sreg: Sreg, offset: u64, value: T) -> Step {
+        let at = self.linear(sreg, offset, size_of::<T>(), Intent::Write)?;
+        if !self.careful && self.tlb.store(at, value).is_some() {
+            return Ok(());
+        }
+        self.write_bytes(at, bytemuck::bytes_of(&value), Reference::Store)
+    }
+
+    /// Replaces the memory operand by the first half of `change`'s result, and returns the second.
+    pub(in crate::interp) fn modify<T: Pod, R>(
+        &mut self,
+        op: &Op,
+        locked: bool,
+        change: impl Fn(T) -> (T, R),
+    ) -> Step<R> {
+        let at =
+            self.linear(op.sreg(), self.effective_address(op), size_of::<T>(), Intent::Write)?;
+        let atomic = locked && self.shared.crowded.get();
+        if !self.careful
+            && !atomic
+            && let Some(result) = self.tlb.modify(at, &change)
+        {
+            return Ok(result);
+        }
+        let span = self.reference(at, size_of::<T>(), Reference::Store)?;
+        loop {
+            let mut old = T::zeroed();
+            self.read_span(&span, bytemuck::bytes_of_mut(&mut old));
+            let (new, result) = change(old);
+            if self.replace(&span, atomic, bytemuck::bytes_of(&old), bytemuck::bytes_of(&new))? {
+                return Ok(result);
+            }
+        }
+    }
+
+    /// The second half of an update. Returns false if a native vCPU has changed the value since.
+    #[inline(never)]
+    fn replace(&mut self, span: &Span, atomic: bool, old: &[u8], new: &[u8]) -> Step<bool> {
+        let at = span[0].at;
+        if !atomic || !self.shared.ram.contains(at) {
+            self.write_span(span, new);
+            return Ok(true);
+        }
+        let value =
+            |bytes: &[u8]| bytes.iter().rev().fold(0, |value, &byte| value << 8 | u128::from(byte));
+        self.attention |= self.shared.code.overwrite(at, span[0].len);
+        // An operand that straddles lines is atomic only while everyone else stands still.
+        self.shared.ram.compare_exchange(at, new.len(), value(old), value(new)).ok_or(Stop::Crowded)
+    }
+
+    #[inline(never)]
+    pub(in crate::interp) fn read_bytes(
+        &mut self,
+        at: Linear,
+        data: &mut [u8],
+        reference: Reference,
+    ) -> Step {
+        let span = self.reference(at, data.len(), reference)?;
+        self.read_span(&span, data);
+        Ok(())
+    }
+
+    #[inline(never)]
+    pub(in crate::interp) fn write_bytes(
+        &mut self,
+        at: Linear,
+        data: &[u8],
+        reference: Reference,
+    ) -> Step {
+        let span = self.reference(at, data.len(), reference)?;
+        self.write_span(&span, data);
+        Ok(())
+    }
+
+    /// Raises any fault that a store would, and does nothing else.
+    pub(in crate::interp) fn check_store(&mut self, sreg: Sreg, offset: u64, len: usize) -> Step {
+        let at = self.linear(sreg, offset, len, Intent::Write)?;
+        self.span(at, len, Access::WriteIntent, self.sys.cpl == 3).map(drop)
+    }
+
+    /// An access that moves no data and never faults, such as a prefetch.
+    pub(in crate::interp) fn hint(&mut self, op: &Op) -> Option<crate::memory::GuestAddress> {
+        let at = self.linear(op.sreg(), self.effective_address(op), 1, Intent::Read).ok()?;
+        self.try_translate(at, Access::Read, self.sys.cpl == 3)
+            .ok()
+            .map(|mapping| mapping.address(at))
+    }
+
+    pub(in crate::interp) fn checks_alignment(&self) -> bool {
+        self.flag(rflags::AC) && self.sys.cpl == 3 && self.sys.cr0 & cr0::AM != 0
+    }
+
+    /// All of a data access but moving the data.
+    #[inline]
+    pub(in crate::interp) fn reference(
+        &mut self,
+        at: Linear,
+        len: usize,
+        reference: Reference,
+    ) -> Step<Span> {
+        let access = match reference {
+            Reference::Load | Reference::LockLoad | Reference::LockPrefetch => Access::Read,
+            Reference::Store | Reference::LockStore => Access::Write,
+            Reference::LockPrefetchW => Access::WriteIntent,
+        };
+        let span = self.span(at, len, access, self.sys.cpl == 3)?;
+        if self.careful {
+            if matches!(len, 2 | 4 | 8 | 10) && self.checks_alignment() {
+                require(at.0.is_multiple_of(len.min(8) as u64), Exception::new(vector::AC))?;
+            }
+            self.report_to_asf(&span, reference)?;
+            // LOCK PREFETCH meets any data breakpoint, also one for writes (specification 5.2.2).
+            self.match_data_breakpoints(
+                at,
+                len,
+                !matches!(reference, Reference::Load | Reference::LockLoad),
+            );
+        }
+        Ok(span)
+    }
+
+    fn report_to_asf(&mut self, span: &Span, reference: Reference) -> Step {
+        let shared = &*self.shared;
+        let mut asf = shared.asf.borrow_mut();
+        if !asf.any_open() {
+            return Ok(());
+        }
+        let msrs = &self.sys.msrs;
+        let mut targets = [Target { line: Line(0), write_back: false }; MAX_ACCESS / LINE_SIZE + 1];
+        let mut count = 0;
+        for piece in span.iter().filter(|piece| piece.len != 0) {
+            // No range is finer than a page.
+            let write_back = asf.in_region(self.id)
+                && shared.ram.contains(piece.at)
+                && msrs.mtrrs.is_write_back(piece.at, msrs.pat, piece.pat_index);
+            for line in lines(piece.at, piece.len) {
+                targets[count] = Target { line, write_back };
+                count += 1;
+            }
+        }
+        let outcome = asf.reference(self.id, reference, &targets[..count], shared);
+        drop(asf);
+        outcome.map_err(|refusal| self.refuse(refusal))
+    }
+}

@@ -1,0 +1,9 @@
+//! The memory path: from a segment and an offset to RAM or a device.
+
+mod bus;
+mod data;
+mod stack;
+mod tlb;
+mod translate;
+
+pub use tlb::Tlb;

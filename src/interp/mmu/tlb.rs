@@ -1,0 +1,246 @@
+//! The software TLB, which takes a linear address straight to host memory.
+
+use std::ptr;
+
+use bytemuck::Pod;
+
+use crate::memory::{GuestAddress, PAGE_SIZE, Ram};
+use crate::x86::Linear;
+use crate::x86::paging::{Access, Mapping};
+
+const BANK: usize = 2048;
+/// The banks are for supervisor data, user data, supervisor code and user code.
+const ENTRIES: usize = 4 * BANK;
+const CODE: usize = 2 * BANK;
+/// No page has this address.
+const NO_PAGE: u64 = 1;
+/// log2 of the largest page.
+const LARGE_SHIFT: u32 = 22;
+
+/// A tag is the linear address of a page that is RAM.
+#[derive(Clone, Copy)]
+#[repr(align(32))]
+struct Entry {
+    read: u64,
+    write: u64,
+    /// Added to a linear address, it gives the host's address, or in a code bank the physical one.
+    addend: u64,
+    mapping: Mapping,
+}
+
+const EMPTY: Entry = Entry {
+    read: NO_PAGE,
+    write: NO_PAGE,
+    addend: 0,
+    mapping: Mapping { frame: 0, writable: false, global: false, large: false, pat_index: 0 },
+};
+
+/// The entries that may be in use, so that a flush costs what was filled and not the TLB's size.
+#[derive(Default)]
+struct Filled {
+    list: Vec<u16>,
+    listed: Vec<bool>,
+}
+
+#[repr(C)]
+pub struct Tlb {
+    /// Where the data bank of the current privilege starts.
+    bank: usize,
+    entries: [Entry; ENTRIES],
+    /// Local and global entries.
+    filled: [Filled; 2],
+    /// A filter on the large pages that have pieces here.
+    large: [bool; 1024],
+    /// Keeps the mapping that the addends point into.
+    ram: Ram,
+}
+
+#[inline(always)]
+fn page(at: Linear) -> u64 {
+    at.0 & !(PAGE_SIZE - 1)
+}
+
+#[inline(always)]
+fn index(bank: usize, at: Linear) -> usize {
+    (bank | ((at.0 / PAGE_SIZE) as usize % BANK)) % ENTRIES
+}
+
+fn bank(user: bool, access: Access) -> usize {
+    usize::from(user) * BANK + usize::from(access == Access::Fetch) * CODE
+}
+
+impl Tlb {
+    pub fn new(ram: Ram) -> Self {
+        let filled = [(); 2].map(|()| Filled { list: Vec::new(), listed: vec![false; ENTRIES] });
+        Self { bank: 0, entries: [EMPTY; ENTRIES], filled, large: [false; _], ram }
+    }
+
+    pub fn set_user(&mut self, user: bool) {
+        self.bank = bank(user, Access::Read);
+    }
+
+    /// The host's address of `len` bytes, from 1 to a page. An access that leaves its page
+    /// misses, because the next page's tag cannot be in this entry.
+    #[inline(always)]
+    fn host(&self, at: Linear, len: usize, write: bool) -> Option<*mut u8> {
+        let entry = &self.entries[index(self.bank, at)];
+        let tag = if write { entry.write } else { entry.read };
+        (tag == page(at.plus(len as u64 - 1)))
+            .then(|| ptr::with_exposed_provenance_mut(at.plus(entry.addend).0 as usize))
+    }
+
+    #[inline(always)]
+    pub fn load<T: Pod>(&self, at: Linear) -> Option<T> {
+        // SAFETY: `host` yields guest RAM, and any bytes are a `T`.
+        self.host(at, size_of::<T>(), false)
+            .map(|host| unsafe { host.cast::<T>().read_unaligned() })
+    }
+
+    #[inline(always)]
+    pub fn store<T: Pod>(&self, at: Linear, value: T) -> Option<()> {
+        self.modify(at, |_| (value, ()))
+    }
+
+    /// Replaces a value by the first half of `change`'s result, and returns the second.
+    #[inline(always)]
+    pub fn modify<T: Pod, R>(&self, at: Linear, change: impl FnOnce(T) -> (T, R)) -> Option<R> {
+        let host = self.host(at, size_of::<T>(), true)?.cast::<T>();
+        // SAFETY: `host` yields guest RAM, and any bytes are a `T`.
+        unsafe {
+            let (new, result) = change(host.read_unaligned());
+            host.write_unaligned(new);
+            Some(result)
+        }
+    }
+
+    /// Copies within a page on each side, unless that differs from copying upward byte by byte.
+    pub fn copy(&self, from: Linear, to: Linear, len: usize) -> Option<()> {
+        assert!((1..=PAGE_SIZE as usize).contains(&len));
+        let (from, to) = (self.host(from, len, false)?, self.host(to, len, true)?);
+        // SAFETY: `host` yields guest RAM.
+        (to.addr().wrapping_sub(from.addr()) >= len).then(|| unsafe { ptr::copy(from, to, len) })
+    }
+
+    /// Stores `count` copies of `value` within a page.
+    pub fn fill<T: Pod>(&self, to: Linear, value: T, count: usize) -> Option<()> {
+        assert!((1..=PAGE_SIZE as usize / size_of::<T>()).contains(&count));
+        let (len, bytes) = (count * size_of::<T>(), bytemuck::bytes_of(&value));
+        let host = self.host(to, len, true)?;
+        // SAFETY: `host` yields guest RAM.
+        unsafe {
+            if bytes.iter().all(|&byte| byte == bytes[0]) {
+                host.write_bytes(bytes[0], len);
+            } else {
+                (0..count).for_each(|index| host.cast::<T>().add(index).write_unaligned(value));
+            }
+        }
+        Some(())
+    }
+
+    /// The physical address of an instruction.
+    #[inline(always)]
+    pub fn code(&self, at: Linear) -> Option<GuestAddress> {
+        let entry = &self.entries[index(self.bank | CODE, at)];
+        (entry.read == page(at)).then(|| GuestAddress(at.plus(entry.addend).0))
+    }
+
+    /// The cached translation, if it allows `access`.
+    pub fn mapping(&self, at: Linear, access: Access, user: bool) -> Option<Mapping> {
+        let entry = &self.entries[index(bank(user, access), at)];
+        let allowed = entry.mapping.writable || matches!(access, Access::Read | Access::Fetch);
+        (entry.read == page(at) && allowed).then_some(entry.mapping)
+    }
+
+    /// Caches a translation to RAM. Stores hit it only if `direct_stores`.
+    pub fn insert(
+        &mut self,
+        at: Linear,
+        access: Access,
+        user: bool,
+        mapping: Mapping,
+        direct_stores: bool,
+    ) {
+        let tag = page(at);
+        let physical = mapping.address(Linear(tag));
+        let Some(host) = self.ram.host_address(physical, PAGE_SIZE as usize) else { return };
+        let target = if access == Access::Fetch {
+            physical.0
+        } else {
+            host.as_ptr().expose_provenance() as u64
+        };
+        let write = if direct_stores && mapping.writable { tag } else { NO_PAGE };
+        let index = index(bank(user, access), at);
+        self.entries[index] = Entry { read: tag, write, addend: target.wrapping_sub(tag), mapping };
+        *self.large_filter(at) |= mapping.large;
+        let filled = &mut self.filled[usize::from(mapping.global)];
+        if !std::mem::replace(&mut filled.listed[index], true) {
+            filled.list.push(index as u16);
+        }
+    }
+
+    fn large_filter(&mut self, at: Linear) -> &mut bool {
+        let region = at.0 >> LARGE_SHIFT;
+        &mut self.large[(region ^ region >> 10 ^ region >> 20) as usize % 1024]
+    }
+
+    fn for_each_filled(&mut self, mut visit: impl FnMut(usize, &mut Entry)) {
+        for &index in self.filled.iter().flat_map(|filled| &filled.list) {
+            visit(index.into(), &mut self.entries[usize::from(index)]);
+        }
+    }
+
+    /// Drops the page at `at`: all of it, if it is large.
+    pub fn invalidate(&mut self, at: Linear) {
+        for bank in (0..ENTRIES).step_by(BANK) {
+            let entry = &mut self.entries[index(bank, at)];
+            if entry.read == page(at) {
+                *entry = EMPTY;
+            }
+        }
+        if *self.large_filter(at) {
+            self.for_each_filled(|_, entry| {
+                if entry.mapping.large && (entry.read ^ at.0) >> LARGE_SHIFT == 0 {
+                    *entry = EMPTY;
+                }
+            });
+        }
+    }
+
+    fn drain(&mut self, global: bool) {
+        let filled = &mut self.filled[usize::from(global)];
+        for index in filled.list.drain(..).map(usize::from) {
+            filled.listed[index] = false;
+            if self.entries[index].mapping.global == global {
+                self.entries[index] = EMPTY;
+            }
+        }
+    }
+
+    /// Drops all but the global pages.
+    pub fn clear_local(&mut self) {
+        self.drain(false);
+    }
+
+    pub fn clear(&mut self) {
+        self.drain(false);
+        self.drain(true);
+        self.large.fill(false);
+    }
+
+    pub fn clear_code(&mut self) {
+        self.for_each_filled(|index, entry| {
+            if index >= CODE {
+                *entry = EMPTY;
+            }
+        });
+    }
+
+    /// Makes stores miss the frames that `guarded` picks.
+    pub fn guard_stores(&mut self, guarded: impl Fn(u32) -> bool) {
+        self.for_each_filled(|_, entry| {
+            if entry.write != NO_PAGE && guarded(entry.mapping.frame) {
+                entry.write = NO_PAGE;
+            }
+        });
+    }
+}

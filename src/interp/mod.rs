@@ -1,0 +1,111 @@
+//! The interpreter: a complete x86-64 system CPU with ASF.
+//!
+//! All interpreted vCPUs live on one host thread and take turns. `code` turns guest bytes into
+//! cached blocks of [`op::Op`]s, `insn` holds the instructions, `mmu` the memory path, `system`
+//! segments and events, and `dispatch` the loop that joins them.
+
+#[macro_use]
+mod operand;
+
+mod code;
+mod cpu;
+mod dispatch;
+mod flags;
+mod insn;
+mod mmu;
+mod op;
+mod system;
+mod width;
+
+use std::cell::{Cell, Ref, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+
+pub use cpu::Cpu;
+pub use dispatch::Pause;
+
+use crate::asf::Asf;
+use crate::devices::Platform;
+use crate::memory::Ram;
+use crate::x86::cpuid::CpuModel;
+use crate::x86::exception::Exception;
+
+/// A corner of the architecture that the interpreter lacks. Meeting one ends the run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Unsupported {
+    #[error("a hardware task switch")]
+    TaskSwitch,
+    #[error("virtual-8086 mode")]
+    Virtual8086,
+}
+
+/// Why an instruction did not complete.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Stop {
+    Fault(Exception),
+    /// A quick operand cannot do this access; the general form of the instruction takes over.
+    Missed,
+    /// A repeated instruction has made progress, and has more to do.
+    Unfinished,
+    /// A #DB has become due that comes before it.
+    Preempted,
+    /// It aborted its own region without an exception.
+    Aborted,
+    /// It must not be executed in a region (specification 6.3).
+    Disallowed,
+    /// It must wait until no vCPU runs natively.
+    Crowded,
+    Unsupported(Unsupported),
+}
+
+impl From<Exception> for Stop {
+    fn from(exception: Exception) -> Self {
+        Self::Fault(exception)
+    }
+}
+
+/// The outcome of an instruction, or of a part of one.
+type Step<T = ()> = Result<T, Stop>;
+
+/// Raises `exception` unless `condition` holds.
+#[inline(always)]
+fn require(condition: bool, exception: Exception) -> Step {
+    if condition { Ok(()) } else { Err(exception.into()) }
+}
+
+/// What the interpreted vCPUs of a machine share.
+pub struct Interpreter {
+    ram: Ram,
+    platform: Arc<Platform>,
+    model: Arc<CpuModel>,
+    code: code::Cache,
+    asf: RefCell<Asf>,
+    /// Whether some vCPU is running natively.
+    crowded: Cell<bool>,
+}
+
+impl Interpreter {
+    pub fn new(ram: Ram, platform: Arc<Platform>, model: Arc<CpuModel>, asf: Asf) -> Rc<Self> {
+        let code = code::Cache::new(&ram);
+        Rc::new(Self {
+            ram,
+            platform,
+            model,
+            code,
+            asf: RefCell::new(asf),
+            crowded: Cell::new(false),
+        })
+    }
+
+    pub fn asf(&self) -> Ref<'_, Asf> {
+        self.asf.borrow()
+    }
+
+    /// Says whether any vCPU runs natively from now on. None may while a region is open.
+    pub fn set_crowded(&self, crowded: bool) {
+        assert!(!(crowded && self.asf().any_open()), "a vCPU runs natively while a region is open");
+        if self.crowded.replace(crowded) {
+            self.code.distrust();
+        }
+    }
+}

@@ -1,0 +1,12 @@
+//! Protection and events: segments, gates, debug traps, and the CPU's side of ASF.
+
+mod debug;
+mod event;
+mod far;
+mod gate;
+mod region;
+mod segments;
+mod startup;
+
+pub use debug::DebugTraps;
+pub use event::{Event, Fatal};
