@@ -1,4 +1,6 @@
-//! x87, MMX, SSE and AVX.
+//! MMX, SSE and AVX.
+
+mod mxcsr;
 
 use crate::interp::code::Insn;
 use crate::interp::op::Action;
