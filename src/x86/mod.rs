@@ -8,6 +8,8 @@ pub mod msr;
 pub mod paging;
 pub mod segment;
 pub mod state;
+pub mod x87;
+pub mod xsave;
 
 /// A guest-virtual address, after segmentation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

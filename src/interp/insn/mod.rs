@@ -17,6 +17,8 @@ mod shift;
 mod stack;
 mod string;
 mod vector;
+mod x87;
+mod xsave;
 
 use super::code::Insn;
 use super::op::{Action, ending};
@@ -53,6 +55,8 @@ pub fn lower(insn: &mut Insn, model: &CpuModel) -> Action {
         port::lower,
         decimal::lower,
         vector::lower,
+        x87::lower,
+        xsave::lower,
     ];
     kinds.into_iter().find_map(|lower| lower(insn)).unwrap_or_else(undefined)
 }

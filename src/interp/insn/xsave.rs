@@ -1,0 +1,159 @@
+//! FXSAVE, XSAVE and their restores (APM 2, 11.4.4 and 11.5).
+
+use std::ops::Range;
+
+use iced_x86::Mnemonic as M;
+
+use crate::asf::{Intent, Reference};
+use crate::interp::code::Insn;
+use crate::interp::cpu::slot::{RAX, RDX};
+use crate::interp::op::{Action, Op, general};
+use crate::interp::operand::{Any, Memory};
+use crate::interp::{Cpu, Step, require};
+use crate::x86::Linear;
+use crate::x86::bits::xcr0::{AVX, SSE, X87};
+use crate::x86::bits::{cr0, cr4};
+use crate::x86::exception::{Exception, vector};
+use crate::x86::state::FpuState;
+use crate::x86::xsave::{SIZE, layout, number};
+
+const LEGACY_SIZE: usize = 512;
+
+pub fn lower(insn: &mut Insn) -> Option<Action> {
+    Some(match insn.mnemonic() {
+        M::Fxsave => general(fxsave::<false>),
+        M::Fxsave64 => general(fxsave::<true>),
+        M::Fxrstor => general(fxrstor::<false>),
+        M::Fxrstor64 => general(fxrstor::<true>),
+        M::Xsave => general(xsave::<false>),
+        M::Xsave64 => general(xsave::<true>),
+        M::Xrstor => general(xrstor::<false>),
+        M::Xrstor64 => general(xrstor::<true>),
+        _ => return None,
+    })
+}
+
+/// An area in the guest's memory, and the components that an instruction moves.
+struct Transfer {
+    at: Linear,
+    len: usize,
+    components: u64,
+    /// Outside 64-bit mode there are only eight vector registers.
+    vector_bytes: usize,
+}
+
+impl Transfer {
+    fn new(cpu: &Cpu, op: &Op, len: usize, components: u64, intent: Intent) -> Step<Self> {
+        Any::<0>::require_aligned(cpu, op, if len == LEGACY_SIZE { 16 } else { 64 })?;
+        let at = cpu.linear(op.sreg(), cpu.effective_address(op), len, intent)?;
+        Ok(Self { at, len, components, vector_bytes: if cpu.code_bits == 64 { 256 } else { 128 } })
+    }
+
+    fn legacy(cpu: &Cpu, op: &Op, intent: Intent) -> Step<Self> {
+        cpu.require_x87()?;
+        let components = if cpu.sys.cr4 & cr4::OSFXSR == 0 { X87 } else { X87 | SSE };
+        Self::new(cpu, op, LEGACY_SIZE, components, intent)
+    }
+
+    fn extended(cpu: &Cpu, op: &Op, intent: Intent) -> Step<Self> {
+        require(cpu.sys.cr4 & cr4::OSXSAVE != 0, Exception::UD)?;
+        require(cpu.sys.cr0 & cr0::TS == 0, Exception::new(vector::NM))?;
+        let components = (cpu.regs[RDX] << 32 | cpu.get::<u32>(RAX)) & cpu.sys.xcr0;
+        let len = if components & AVX == 0 { layout::YMM_HIGH.start } else { SIZE };
+        Self::new(cpu, op, len, components, intent)
+    }
+
+    /// The parts to move, each with the components that it belongs to.
+    fn parts(&self) -> impl Iterator<Item = (u64, Range<usize>)> {
+        let vectors = |part: Range<usize>| part.start..part.start + self.vector_bytes;
+        [
+            (X87, layout::ENVIRONMENT),
+            (SSE | AVX, layout::MXCSR),
+            (X87, layout::STACK),
+            (SSE, vectors(layout::XMM)),
+            (AVX, vectors(layout::YMM_HIGH)),
+        ]
+        .into_iter()
+        .filter(|(owners, _)| owners & self.components != 0)
+    }
+
+    fn read(&self, cpu: &mut Cpu, offset: usize, data: &mut [u8]) -> Step {
+        cpu.read_bytes(self.address(cpu, offset), data, Reference::Load)
+    }
+
+    fn write(&self, cpu: &mut Cpu, offset: usize, data: &[u8]) -> Step {
+        cpu.write_bytes(self.address(cpu, offset), data, Reference::Store)
+    }
+
+    fn address(&self, cpu: &Cpu, offset: usize) -> Linear {
+        let mask = if cpu.code_bits == 64 { u64::MAX } else { 0xFFFF_FFFF };
+        Linear(self.at.plus(offset as u64).0 & mask)
+    }
+
+    fn save(&self, cpu: &mut Cpu, op: &Op, wide: bool) -> Step {
+        cpu.check_store(op.sreg(), cpu.effective_address(op), self.len)?;
+        let mut area = current_area(cpu);
+        if !wide {
+            narrow_pointers(&mut area);
+        }
+        self.parts().try_for_each(|(_, part)| self.write(cpu, part.start, &area[part]))
+    }
+
+    /// Components that are not `stored` get their initial state.
+    fn restore(&self, cpu: &mut Cpu, stored: u64, wide: bool) -> Step {
+        let mut area = current_area(cpu);
+        for (owners, part) in self.parts() {
+            if owners & stored != 0 || part == layout::MXCSR {
+                self.read(cpu, part.start, &mut area[part])?;
+            } else {
+                area[part].fill(0);
+            }
+        }
+        if self.components & X87 != 0 && !wide {
+            narrow_pointers(&mut area);
+        }
+        area[layout::XSTATE_BV.start] &= !(self.components & !stored & X87) as u8;
+        let fpu = FpuState::from_xsave(&area);
+        require(fpu.mxcsr >> 16 == 0, Exception::GP0)?;
+        cpu.fpu = fpu;
+        Ok(())
+    }
+}
+
+fn current_area(cpu: &Cpu) -> [u8; SIZE] {
+    cpu.fpu.to_xsave()
+}
+
+/// The selectors of the last instruction and operand are not kept, and read as zero.
+fn narrow_pointers(area: &mut [u8; SIZE]) {
+    for top in layout::POINTER_TOPS {
+        area[top].fill(0);
+    }
+}
+
+fn fxsave<const WIDE: bool>(cpu: &mut Cpu, op: &Op) -> Step {
+    Transfer::legacy(cpu, op, Intent::Write)?.save(cpu, op, WIDE)
+}
+
+fn fxrstor<const WIDE: bool>(cpu: &mut Cpu, op: &Op) -> Step {
+    let transfer = Transfer::legacy(cpu, op, Intent::Read)?;
+    transfer.restore(cpu, transfer.components, WIDE)
+}
+
+fn xsave<const WIDE: bool>(cpu: &mut Cpu, op: &Op) -> Step {
+    let transfer = Transfer::extended(cpu, op, Intent::Write)?;
+    transfer.save(cpu, op, WIDE)?;
+    // A CPU need not notice that a component is in its initial state.
+    let mut stored = [0];
+    transfer.read(cpu, layout::XSTATE_BV.start, &mut stored)?;
+    transfer.write(cpu, layout::XSTATE_BV.start, &[stored[0] | transfer.components as u8])
+}
+
+fn xrstor<const WIDE: bool>(cpu: &mut Cpu, op: &Op) -> Step {
+    let transfer = Transfer::extended(cpu, op, Intent::Read)?;
+    let mut header = [0; 24];
+    transfer.read(cpu, layout::XSTATE_BV.start, &mut header)?;
+    let (stored, reserved) = (number(&header[..8]) as u64, number(&header[8..]));
+    require(stored & !cpu.sys.xcr0 == 0 && reserved == 0, Exception::GP0)?;
+    transfer.restore(cpu, stored, WIDE)
+}

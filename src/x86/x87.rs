@@ -1,0 +1,44 @@
+//! The x87 status word and register stack (APM 1, 6.2).
+
+use super::state::FpuState;
+
+/// The status word. The control word masks each exception at the same bit.
+pub mod status {
+    pub const PRECISION: u16 = 1 << 5;
+    pub const EXCEPTIONS: u16 = 0x3F;
+    pub const STACK_FAULT: u16 = 1 << 6;
+    /// ES and B, which both say that an unmasked exception is pending.
+    pub const PENDING: u16 = 1 << 7 | 1 << 15;
+    pub const C1: u16 = 1 << 9;
+    /// C0 to C3.
+    pub const CONDITION: u16 = 0x4700;
+    pub const TOP: u16 = 7 << 11;
+}
+
+const CONTROL_WRITABLE: u16 = 0x1F3F;
+const CONTROL_FIXED: u16 = 1 << 6;
+
+impl FpuState {
+    /// The number of the register that is ST(`position`).
+    pub fn physical(&self, position: u8) -> usize {
+        usize::from((self.status >> status::TOP.trailing_zeros()) + u16::from(position)) % 8
+    }
+
+    pub fn st(&self, position: u8) -> u128 {
+        self.x87[self.physical(position)]
+    }
+
+    /// The exceptions that have happened and are not masked.
+    pub fn unmasked_exceptions(&self) -> u16 {
+        self.status & !self.control & status::EXCEPTIONS
+    }
+
+    /// Loads both words. Whether an exception is pending follows from their other bits.
+    pub fn set_control_and_status(&mut self, control: u16, status: u16) {
+        self.control = control & CONTROL_WRITABLE | CONTROL_FIXED;
+        self.status = status & !status::PENDING;
+        if self.unmasked_exceptions() != 0 {
+            self.status |= status::PENDING;
+        }
+    }
+}
