@@ -7,6 +7,8 @@ mod asf;
 mod boot;
 mod devices;
 mod interp;
+mod kvm;
 mod memory;
 mod observe;
+mod vm;
 mod x86;

@@ -27,5 +27,5 @@ mod uart;
 pub use clock::Clock;
 pub use interrupts::Pending;
 pub use layout::MAX_CPUS;
-pub use platform::{Platform, PlatformConfig, PortDevice, Wake};
+pub use platform::{Platform, PlatformConfig, PortDevice, Wake, members};
 pub use power::PowerEvent;

@@ -80,8 +80,10 @@ pub struct Cpu {
     pub(super) shadow: Option<u64>,
     /// PAUSE asked for the turn to end.
     pub(super) spinning: bool,
-    /// The guest has invalidated translations since it was taken over.
+    /// The guest has invalidated translations.
     pub(super) flushed: bool,
+    /// It has run an instruction that could raise #DB.
+    pub(super) debugged: bool,
     pub(super) debug: DebugTraps,
     pub(super) retired: u64,
     /// How far the code cache had got when the TLB was last brought up to date with it.
@@ -108,6 +110,7 @@ impl Cpu {
             shadow: None,
             spinning: false,
             flushed: false,
+            debugged: false,
             debug: DebugTraps::default(),
             retired: 0,
             code_seen: shared.code.progress(),

@@ -2,10 +2,10 @@
 
 use super::code::Pace;
 use super::op::MAX_BLOCK;
-use super::system::{Event, Fatal};
-use super::{Cpu, Stop, Unsupported};
+use super::system::Fatal;
+use super::{Cpu, Stop};
 use crate::x86::bits::rflags;
-use crate::x86::exception::vector;
+use crate::x86::exception::{Event, vector};
 use crate::x86::state::Activity;
 
 /// Instructions between looks at pending interrupts. It also bounds the host's stack where
@@ -27,16 +27,12 @@ pub enum Pause {
     Crowded,
     /// The guest has asked to power off or reset.
     Power,
-    TripleFault,
-    Unsupported(Unsupported),
+    Fatal(Fatal),
 }
 
 impl From<Fatal> for Pause {
     fn from(fatal: Fatal) -> Self {
-        match fatal {
-            Fatal::TripleFault => Self::TripleFault,
-            Fatal::Unsupported(what) => Self::Unsupported(what),
-        }
+        Self::Fatal(fatal)
     }
 }
 
@@ -62,20 +58,6 @@ impl Cpu {
             was_open = open;
         }
         Pause::Elapsed
-    }
-
-    /// Whether [`Self::run`] would find nothing to do.
-    pub fn is_idle(&self) -> bool {
-        let pending = self.shared.platform.pending(self.id);
-        !pending.init()
-            && match self.sys.activity {
-                Activity::Running => false,
-                Activity::Halted => {
-                    !(pending.interrupt() && self.flag(rflags::IF)
-                        || pending.nmi() && !self.sys.nmi_blocked)
-                }
-                Activity::AwaitingStartup => !pending.startup(),
-            }
     }
 
     /// Delivers an event, or runs blocks for at most `most` instructions.
@@ -136,7 +118,7 @@ impl Cpu {
             Stop::Aborted => self.roll_back(),
             Stop::Unfinished | Stop::Preempted | Stop::Missed => {}
             Stop::Crowded => return Err(Pause::Crowded),
-            Stop::Unsupported(what) => return Err(Pause::Unsupported(what)),
+            Stop::Unsupported(what) => return Err(Fatal::Unsupported(what).into()),
         }
         Ok(())
     }

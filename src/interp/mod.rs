@@ -23,6 +23,7 @@ use std::sync::Arc;
 
 pub use cpu::Cpu;
 pub use dispatch::Pause;
+pub use system::Fatal;
 
 use crate::asf::Asf;
 use crate::devices::Platform;

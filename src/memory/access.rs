@@ -53,6 +53,13 @@ impl Ram {
             .is_some()
     }
 
+    /// A little-endian value of up to eight bytes; zero where there is no RAM.
+    pub fn read_word(&self, at: GuestAddress, size: usize) -> u64 {
+        let mut word = [0; 8];
+        self.read(at, &mut word[..size]);
+        u64::from_le_bytes(word)
+    }
+
     /// Stores `data` at `at`. Returns whether that is RAM.
     #[inline]
     pub fn write(&self, at: GuestAddress, data: &[u8]) -> bool {

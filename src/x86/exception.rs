@@ -21,6 +21,18 @@ pub mod vector {
     pub const XF: u8 = 19;
 }
 
+/// Something that enters a handler.
+#[derive(Clone, Copy, Debug)]
+pub enum Event {
+    /// An exception whose handler returns to the instruction.
+    Fault(Exception),
+    /// An exception between instructions.
+    Trap(u8),
+    Interrupt(u8),
+    /// INT n, INT3 or INTO, which the gate's privilege level must allow.
+    Software(u8),
+}
+
 /// An exception. The code of a vector that pushes none is zero.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Exception {

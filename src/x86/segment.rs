@@ -58,6 +58,17 @@ pub mod system_type {
     pub const WIDE: u16 = 8;
 }
 
+/// The bit of a selector that picks the LDT.
+pub const IN_LDT: u16 = 1 << 2;
+
+pub fn rpl(selector: u16) -> u8 {
+    (selector & 3) as u8
+}
+
+pub fn is_null(selector: u16) -> bool {
+    selector & !3 == 0
+}
+
 /// A selector with its hidden descriptor. A null segment is one that is not present.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Segment {

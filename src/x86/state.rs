@@ -2,16 +2,20 @@
 
 use std::ops::{Index, IndexMut};
 
+use super::Linear;
 use super::bits::{cr0, dr6, dr7, efer, rflags, xcr0};
 use super::msr::Msrs;
-use super::segment::{DescriptorTable, Segment, Sreg, attr, system_type};
+use super::segment::{DescriptorTable, IN_LDT, Segment, Sreg, attr, is_null, system_type};
 
 /// Indices into [`CpuState::gpr`].
 pub mod gpr {
     pub const RAX: usize = 0;
+    pub const RCX: usize = 1;
+    pub const RDX: usize = 2;
     pub const RBX: usize = 3;
     pub const RSP: usize = 4;
     pub const RSI: usize = 6;
+    pub const R11: usize = 11;
 }
 
 /// One vCPU between two instructions, outside any speculative region.
@@ -114,6 +118,40 @@ impl SystemState {
     /// Long mode, with either 64-bit or compatibility-mode code.
     pub fn long_mode(&self) -> bool {
         self.efer & efer::LMA != 0
+    }
+
+    /// The linear address of the instruction at `rip`.
+    #[inline]
+    pub fn code_address(&self, rip: u64) -> Linear {
+        Linear(if self.code_bits() == 64 {
+            rip
+        } else {
+            rip.wrapping_add(self[Sreg::Cs].base) & 0xFFFF_FFFF
+        })
+    }
+
+    /// Where the IDT has its entry for a vector, unless that is beyond its limit.
+    pub fn idt_entry(&self, vector: u8) -> Option<Linear> {
+        let size = if self.long_mode() {
+            16
+        } else if self.protected_mode() {
+            8
+        } else {
+            4
+        };
+        let offset = u16::from(vector) * size;
+        (offset + size - 1 <= self.idtr.limit).then(|| Linear(self.idtr.base).plus(offset.into()))
+    }
+
+    /// Where the descriptor of `selector` is, if its table has `len` bytes there.
+    pub fn descriptor_address(&self, selector: u16, len: u32) -> Option<Linear> {
+        let (base, limit) = match &self.ldtr {
+            _ if selector & IN_LDT == 0 => (self.gdtr.base, self.gdtr.limit.into()),
+            ldt if ldt.has(attr::PRESENT) => (ldt.base, ldt.limit),
+            _ => return None,
+        };
+        let offset = u32::from(selector & !7);
+        (!is_null(selector) && offset + len - 1 <= limit).then(|| Linear(base).plus(offset.into()))
     }
 
     /// 16, 32 or 64.

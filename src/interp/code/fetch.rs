@@ -23,15 +23,6 @@ impl Cpu {
         self.shared.code.recent(Key::new(self.tlb.code(Linear(target))?, 64, Pace::Free))
     }
 
-    /// The linear address of the instruction at `rip`.
-    pub(in crate::interp) fn code_address(&self, rip: u64) -> Linear {
-        Linear(if self.code_bits == 64 {
-            rip
-        } else {
-            rip.wrapping_add(self.sys[Sreg::Cs].base) & 0xFFFF_FFFF
-        })
-    }
-
     /// Whether `rip` lies in the code segment.
     pub(in crate::interp) fn within_code(&self, rip: u64) -> bool {
         if self.code_bits == 64 {
@@ -44,7 +35,7 @@ impl Cpu {
     /// The block at rIP, ready to run.
     #[inline]
     pub(in crate::interp) fn fetch(&mut self, pace: Pace) -> Step<OpRef> {
-        let linear = self.code_address(self.rip);
+        let linear = self.sys.code_address(self.rip);
         self.regs[slot::PAGE] = self.rip.wrapping_sub(linear.page_offset());
         if self.code_bits != 64 && !self.within_code(self.rip + WINDOW as u64) {
             return self.fetch_loose(pace);
@@ -134,7 +125,7 @@ impl Cpu {
         loop {
             let next = self.rip.wrapping_add(len as u64);
             require(self.within_code(next), Exception::GP0)?;
-            let linear = self.code_address(next);
+            let linear = self.sys.code_address(next);
             let at = self.translate(linear, Access::Fetch, self.sys.cpl == 3)?.address(linear);
             let in_line = (MAX_LEN - len).min(LINE_SIZE - at.0 as usize % LINE_SIZE);
             let more =

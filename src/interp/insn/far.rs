@@ -5,11 +5,10 @@ use iced_x86::{Code, Mnemonic as M, OpKind};
 use crate::interp::code::Insn;
 use crate::interp::cpu::slot::{R11, RCX, RDX, RSP};
 use crate::interp::op::{Action, Op, ending, place};
-use crate::interp::system::Event;
 use crate::interp::width::Width;
 use crate::interp::{Cpu, Step, require};
 use crate::x86::bits::{efer, rflags};
-use crate::x86::exception::{Exception, vector};
+use crate::x86::exception::{Event, Exception, vector};
 use crate::x86::segment::{Segment, Sreg, attr};
 
 pub fn lower(insn: &mut Insn) -> Option<Action> {

@@ -32,9 +32,7 @@ impl LineMemory for Interpreter {
 impl Tables for Cpu {
     fn entry(&self, at: GuestAddress, size: usize) -> u64 {
         self.probe(at, size, Intent::Read);
-        let mut entry = [0; 8];
-        self.shared.ram.read(at, &mut entry[..size]);
-        u64::from_le_bytes(entry)
+        self.shared.ram.read_word(at, size)
     }
 
     fn update(&self, at: GuestAddress, size: usize, old: u64, new: u64) -> bool {

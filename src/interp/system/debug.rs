@@ -1,11 +1,11 @@
 //! Breakpoints and single-stepping (APM 2, chapter 13), and their deferral in a region
 //! (specification 6.4.1.2).
 
-use super::{Event, Fatal};
+use super::Fatal;
 use crate::interp::{Cpu, Stop};
 use crate::x86::Linear;
 use crate::x86::bits::{cr4, dr6, dr7, rflags};
-use crate::x86::exception::vector;
+use crate::x86::exception::{Event, vector};
 use crate::x86::msr::DEBUG_ABORT;
 
 /// The R/W field of a breakpoint.
@@ -80,7 +80,7 @@ impl Cpu {
     }
 
     /// Records conditions in DR6, where they accumulate until their #DB is delivered.
-    pub fn raise_debug_trap(&mut self, conditions: u64) {
+    pub(in crate::interp) fn raise_debug_trap(&mut self, conditions: u64) {
         if !std::mem::replace(&mut self.debug.due, true) {
             self.sys.dr6 &= !dr6::HITS;
         }
@@ -89,10 +89,14 @@ impl Cpu {
 
     /// Returns whether a breakpoint on the instruction must be delivered in its stead.
     pub(in crate::interp) fn before_debugged_instruction(&mut self) -> bool {
+        self.debugged = true;
         let resuming = std::mem::take(&mut self.debug.held) || self.flag(rflags::RF);
         self.debug.earned = if self.flag(rflags::TF) { dr6::BS } else { 0 };
-        let hits =
-            if resuming { 0 } else { self.matching(self.code_address(self.rip).0, 1, &[EXECUTE]) };
+        let hits = if resuming {
+            0
+        } else {
+            self.matching(self.sys.code_address(self.rip).0, 1, &[EXECUTE])
+        };
         if hits != 0 {
             self.raise_debug_trap(hits);
         }

@@ -3,9 +3,8 @@
 use crate::asf::Cause;
 use crate::interp::cpu::slot::RSP;
 use crate::interp::{Cpu, Step, Stop, Unsupported, require};
-use crate::x86::Linear;
 use crate::x86::bits::rflags;
-use crate::x86::exception::{Exception, vector};
+use crate::x86::exception::{Event, Exception, vector};
 use crate::x86::segment::{Gate, Sreg, system_type};
 use crate::x86::state::Activity;
 
@@ -14,19 +13,8 @@ const IN_IDT: u32 = 1 << 1;
 /// In an error code: the program did not ask for the event that was being delivered.
 const EXTERNAL: u32 = 1 << 0;
 
-#[derive(Clone, Copy, Debug)]
-pub enum Event {
-    /// An exception whose handler returns to the instruction.
-    Fault(Exception),
-    /// An exception between instructions.
-    Trap(u8),
-    Interrupt(u8),
-    /// INT n, INT3 or INTO, which the gate's privilege level must allow.
-    Software(u8),
-}
-
 /// The CPU cannot go on.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fatal {
     TripleFault,
     Unsupported(Unsupported),
@@ -34,7 +22,7 @@ pub enum Fatal {
 
 impl Cpu {
     /// Delivers an event. An exception aborts the region that it arises in (specification 6.4.2).
-    pub(in crate::interp) fn deliver(&mut self, event: Event) -> Result<(), Fatal> {
+    pub fn deliver(&mut self, event: Event) -> Result<(), Fatal> {
         let imprecise = self.abort_for_exception(Cause::Far);
         self.deliver_outside_region(event, imprecise)
     }
@@ -93,18 +81,11 @@ impl Cpu {
         Ok(())
     }
 
-    /// The address of entry `number` of the IDT; `fault` if it lies beyond the limit.
-    fn idt_entry(&self, number: u8, size: u64, fault: Exception) -> Step<Linear> {
-        let offset = u64::from(number) * size;
-        require(offset + size - 1 <= self.sys.idtr.limit.into(), fault)
-            .map(|()| Linear(self.sys.idtr.base).plus(offset))
-    }
-
     /// Returns the flags to clear.
     fn enter_gate(&mut self, number: u8, software: bool, frame: &[u64]) -> Step<u64> {
         let long = self.sys.long_mode();
         let about_gate = |vector| Exception { vector, code: u32::from(number) << 3 | IN_IDT };
-        let at = self.idt_entry(number, if long { 16 } else { 8 }, about_gate(vector::GP))?;
+        let at = self.sys.idt_entry(number).ok_or(about_gate(vector::GP))?;
         let gate = Gate::new(
             self.system_read(at, 8)?,
             if long { self.system_read(at.plus(8), 8)? } else { 0 },
@@ -128,7 +109,7 @@ impl Cpu {
 
     /// Returns the flags to clear.
     fn enter_real_mode_handler(&mut self, number: u8, frame: &[u64]) -> Step<u64> {
-        let pointer = self.system_read(self.idt_entry(number, 4, Exception::GP0)?, 4)?;
+        let pointer = self.system_read(self.sys.idt_entry(number).ok_or(Exception::GP0)?, 4)?;
         let (stack, code) =
             (self.sys[Sreg::Ss], self.segment_for(Sreg::Cs, (pointer >> 16) as u16)?);
         self.regs[RSP] = self.push_frame(Some(&stack), self.regs[RSP], 2, frame, 0)?;

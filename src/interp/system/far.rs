@@ -1,13 +1,13 @@
 //! Far jumps, calls and returns, and IRET (APM 3).
 
-use super::segments::{check, require_present, rpl};
+use super::segments::{check, require_present};
 use crate::interp::cpu::slot::RSP;
 use crate::interp::width::Width;
 use crate::interp::{Cpu, Step, Stop, Unsupported, require};
 use crate::x86::Linear;
 use crate::x86::bits::rflags;
 use crate::x86::exception::{Exception, vector};
-use crate::x86::segment::{Gate, Segment, Sreg, attr, system_type};
+use crate::x86::segment::{Gate, Segment, Sreg, attr, is_null, rpl, system_type};
 
 impl Cpu {
     fn is_64_bit(&self, code: &Segment) -> bool {
@@ -168,10 +168,7 @@ impl Cpu {
         if cpl > self.sys.cpl {
             for sreg in [Sreg::Es, Sreg::Ds, Sreg::Fs, Sreg::Gs] {
                 let data = &mut self.sys[sreg];
-                if !super::segments::is_null(data.selector)
-                    && !data.is_conforming()
-                    && data.dpl() < cpl
-                {
+                if !is_null(data.selector) && !data.is_conforming() && data.dpl() < cpl {
                     (data.selector, data.attributes) = (0, 0);
                 }
             }

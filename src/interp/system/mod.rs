@@ -4,9 +4,10 @@ mod debug;
 mod event;
 mod far;
 mod gate;
+mod handover;
 mod region;
 mod segments;
 mod startup;
 
 pub use debug::DebugTraps;
-pub use event::{Event, Fatal};
+pub use event::Fatal;

@@ -1,11 +1,11 @@
 //! What aborts do to the CPU (specification 6.1.2 and 6.4.2).
 
-use super::{Event, Fatal};
+use super::Fatal;
 use crate::asf::{Cause, Refusal, Rule};
 use crate::interp::cpu::slot::{RAX, RSP};
 use crate::interp::flags::Flags;
 use crate::interp::{Cpu, Stop};
-use crate::x86::exception::Exception;
+use crate::x86::exception::{Event, Exception};
 
 impl Cpu {
     /// Writes a status to rAX, and sets the flags according to it.

@@ -3,17 +3,7 @@
 use crate::interp::{Cpu, Step, require};
 use crate::x86::Linear;
 use crate::x86::exception::{Exception, vector};
-use crate::x86::segment::{Segment, Sreg, attr, system_type};
-
-const IN_LDT: u16 = 1 << 2;
-
-pub fn rpl(selector: u16) -> u8 {
-    (selector & 3) as u8
-}
-
-pub fn is_null(selector: u16) -> bool {
-    selector & !3 == 0
-}
+use crate::x86::segment::{IN_LDT, Segment, Sreg, attr, is_null, rpl, system_type};
 
 /// #GP about the selector of `segment`, unless `condition` holds.
 pub fn check(condition: bool, segment: &Segment) -> Step {
@@ -25,20 +15,10 @@ pub fn require_present(segment: &Segment) -> Step {
 }
 
 impl Cpu {
-    /// Where the descriptor of `selector` is, if its table has `len` bytes there.
-    fn descriptor_address(&self, selector: u16, len: u32) -> Option<Linear> {
-        let (base, limit) = match &self.sys.ldtr {
-            _ if selector & IN_LDT == 0 => (self.sys.gdtr.base, self.sys.gdtr.limit.into()),
-            ldt if ldt.has(attr::PRESENT) => (ldt.base, ldt.limit),
-            _ => return None,
-        };
-        let offset = u32::from(selector & !7);
-        (!is_null(selector) && offset + len - 1 <= limit).then(|| Linear(base).plus(offset.into()))
-    }
-
     /// The first or second eight bytes of a descriptor; exception `fault` if there are none.
     pub(super) fn descriptor_half(&mut self, selector: u16, half: u32, fault: u8) -> Step<u64> {
         let at = self
+            .sys
             .descriptor_address(selector, 8 + 8 * half)
             .ok_or(Exception::about(fault, selector))?;
         self.system_read(at.plus((8 * half).into()), 8)
@@ -52,7 +32,7 @@ impl Cpu {
     pub(super) fn mark(&mut self, mut segment: Segment, bits: u16) -> Step<Segment> {
         if !segment.has(bits) {
             segment.attributes |= bits;
-            if let Some(at) = self.descriptor_address(segment.selector, 8) {
+            if let Some(at) = self.sys.descriptor_address(segment.selector, 8) {
                 self.system_write(at.plus(5), &[segment.attributes as u8], false)?;
             }
         }
@@ -65,7 +45,7 @@ impl Cpu {
 
     /// The descriptor that LAR, LSL, VERR and VERW may examine, if there is one.
     pub(in crate::interp) fn visible_descriptor(&mut self, selector: u16) -> Step<Option<Segment>> {
-        if self.descriptor_address(selector, 8).is_none() {
+        if self.sys.descriptor_address(selector, 8).is_none() {
             return Ok(None);
         }
         Ok(Some(self.descriptor(selector, vector::GP)?).filter(|segment| self.may_see(segment)))

@@ -1,0 +1,44 @@
+//! What the machine needs when a vCPU comes from KVM, or goes there.
+
+use crate::interp::Cpu;
+use crate::x86::bits::rflags;
+
+impl Cpu {
+    pub fn stands_before_asf(&mut self) -> bool {
+        self.asf_opcode_at_rip().is_some()
+    }
+
+    /// For a vCPU that has just entered its #UD handler: if an ASF instruction was the cause,
+    /// undoes the exception and stands before that instruction. Returns whether it did.
+    pub fn take_back_asf_exception(&mut self) -> bool {
+        let in_handler = self.state();
+        let returned = if self.sys.long_mode() {
+            self.interrupt_return::<u64>()
+        } else {
+            self.interrupt_return::<u32>()
+        };
+        self.refresh_mode();
+        if returned.is_err() || !self.stands_before_asf() {
+            self.set_state(&in_handler);
+            return false;
+        }
+        self.sys.nmi_blocked = in_handler.sys.nmi_blocked;
+        self.control_flags &= !rflags::RF;
+        true
+    }
+
+    /// Whether [`Self::state`] is all there is to the vCPU, given that no region is open.
+    pub fn is_between_instructions(&self) -> bool {
+        !self.debug.is_due() && self.shadow != Some(self.rip)
+    }
+
+    /// Whether the guest has invalidated translations since this was last asked.
+    pub fn take_flushed(&mut self) -> bool {
+        std::mem::take(&mut self.flushed)
+    }
+
+    /// Whether it has single-stepped or had breakpoints armed since this was last asked.
+    pub fn take_debugged(&mut self) -> bool {
+        std::mem::take(&mut self.debugged)
+    }
+}

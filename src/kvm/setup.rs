@@ -1,0 +1,76 @@
+//! Opening KVM, and making a machine and vCPUs that behave as the CPU model says.
+
+use std::io::ErrorKind;
+
+use kvm_bindings::{
+    CpuId, KVM_CAP_X86_MSR_FILTER, KVM_CAP_X86_USER_SPACE_MSR, KVM_CPUID_FLAG_SIGNIFCANT_INDEX,
+    kvm_cpuid_entry2, kvm_enable_cap,
+};
+use kvm_ioctls::{
+    Kvm, MsrExitReason, MsrFilterDefaultAction, MsrFilterRange, MsrFilterRangeFlags, SyncReg,
+    VcpuFd,
+};
+
+use super::error::{Context, Error};
+use super::sys::{self, Vm};
+use crate::memory::Ram;
+use crate::x86::cpuid::CpuModel;
+use crate::x86::msr;
+use crate::x86::state::SystemState;
+
+/// Three pages that Intel's KVM wants for itself, where the guest has nothing.
+const TSS_ADDRESS: usize = 0xFFFB_D000;
+
+pub fn open() -> Result<Kvm, Error> {
+    let kvm = Kvm::new().map_err(|error| match std::io::Error::from(error) {
+        source if source.kind() == ErrorKind::NotFound => Error::Absent,
+        source if source.kind() == ErrorKind::PermissionDenied => Error::Forbidden,
+        source => Error::Call { action: "open /dev/kvm", source },
+    })?;
+    if kvm.check_extension_raw(KVM_CAP_X86_MSR_FILTER.into()) <= 0 {
+        return Err(Error::TooOld("MSR filtering"));
+    }
+    Ok(kvm)
+}
+
+/// A machine without interrupt controllers, whose MSRs are ours unless the hardware needs them.
+pub fn create_vm(kvm: &Kvm, ram: Ram) -> Result<Vm, Error> {
+    let vm = kvm.create_vm().to("create a machine")?;
+    vm.set_tss_address(TSS_ADDRESS).to("reserve a TSS")?;
+    // No filter applies to the x2APIC's MSRs. They come to us because KVM finds them invalid.
+    let args = [MsrExitReason::all().bits().into(), 0, 0, 0];
+    vm.enable_cap(&kvm_enable_cap { cap: KVM_CAP_X86_USER_SPACE_MSR, args, ..Default::default() })
+        .to("forward MSRs")?;
+    let allow = |base| MsrFilterRange {
+        flags: MsrFilterRangeFlags::all(),
+        base,
+        msr_count: 1,
+        bitmap: &[1, 0, 0, 0, 0, 0, 0, 0],
+    };
+    let kept: Vec<_> = msr::USED_BY_HARDWARE
+        .into_iter()
+        .chain([msr::EFER, msr::FS_BASE, msr::GS_BASE])
+        .map(allow)
+        .collect();
+    vm.set_msr_filter(MsrFilterDefaultAction::DENY, &kept).to("filter MSRs")?;
+    Vm::new(vm, ram)
+}
+
+pub fn create_vcpu(vm: &Vm, model: &CpuModel, id: usize) -> Result<VcpuFd, Error> {
+    let mut vcpu = vm.fd.create_vcpu(id as u64).to("create a vCPU")?;
+    let reset = SystemState::default();
+    let entries: Vec<_> = CpuModel::leaves()
+        .map(|(function, subleaf)| {
+            let (index, flags) =
+                subleaf.map_or((0, 0), |index| (index, KVM_CPUID_FLAG_SIGNIFCANT_INDEX));
+            let [eax, ebx, ecx, edx] = model.cpuid(id, &reset, function, index);
+            kvm_cpuid_entry2 { function, index, flags, eax, ebx, ecx, edx, ..Default::default() }
+        })
+        .collect();
+    vcpu.set_cpuid2(&CpuId::from_entries(&entries).expect("the model has few leaves"))
+        .to("set CPUID")?;
+    sys::share_host_tsc(&vcpu)?;
+    vcpu.set_sync_valid_reg(SyncReg::Register);
+    vcpu.set_sync_valid_reg(SyncReg::SystemRegister);
+    Ok(vcpu)
+}

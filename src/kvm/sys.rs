@@ -1,0 +1,94 @@
+//! The calls to KVM that need `unsafe`, behind safe interfaces.
+
+use std::io;
+
+use kvm_bindings::{
+    KVM_VCPU_TSC_CTRL, KVM_VCPU_TSC_OFFSET, KVMIO, kvm_device_attr, kvm_interrupt,
+    kvm_userspace_memory_region, kvm_xsave,
+};
+use kvm_ioctls::{VcpuFd, VmFd};
+use vm_memory::{GuestMemoryBackend, GuestMemoryRegion};
+use vmm_sys_util::ioctl::ioctl_with_ref;
+use vmm_sys_util::ioctl_iow_nr;
+
+use super::error::{Context, Error};
+use crate::memory::Ram;
+
+ioctl_iow_nr!(KVM_INTERRUPT, KVMIO, 0x86, kvm_interrupt);
+ioctl_iow_nr!(KVM_SET_DEVICE_ATTR, KVMIO, 0xE1, kvm_device_attr);
+
+fn checked(result: i32) -> io::Result<()> {
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
+}
+
+/// A KVM machine with its RAM. Its vCPUs must not run once it is dropped.
+pub struct Vm {
+    pub fd: VmFd,
+    pub ram: Ram,
+}
+
+impl Vm {
+    pub fn new(fd: VmFd, ram: Ram) -> Result<Self, Error> {
+        let vm = Self { fd, ram };
+        vm.set_slots(true).map(|()| vm)
+    }
+
+    fn set_slots(&self, present: bool) -> Result<(), Error> {
+        (0..).zip(self.ram.mapping().iter()).try_for_each(|(slot, region)| {
+            let region = kvm_userspace_memory_region {
+                slot,
+                flags: 0,
+                guest_phys_addr: region.start_addr().0,
+                memory_size: if present { region.len() } else { 0 },
+                userspace_addr: region.as_ptr() as u64,
+            };
+            // SAFETY: the mapping is guest RAM, which we keep for as long as a vCPU can run.
+            unsafe { self.fd.set_user_memory_region(region) }.to("map guest memory")
+        })
+    }
+
+    /// Makes a KVM with shadow page tables forget them all. No vCPU may be running.
+    pub fn drop_shadow_tables(&self) -> Result<(), Error> {
+        self.set_slots(false).and_then(|()| self.set_slots(true))
+    }
+}
+
+/// Makes the guest's TSC the host's.
+pub fn share_host_tsc(vcpu: &VcpuFd) -> Result<(), Error> {
+    let offset = 0u64;
+    let attribute = kvm_device_attr {
+        flags: 0,
+        group: KVM_VCPU_TSC_CTRL,
+        attr: KVM_VCPU_TSC_OFFSET.into(),
+        addr: (&raw const offset).expose_provenance() as u64,
+    };
+    // SAFETY: KVM reads the structure and the offset, which outlive the call.
+    checked(unsafe { ioctl_with_ref(vcpu, KVM_SET_DEVICE_ATTR(), &attribute) })
+        .map_err(|_| Error::TooOld("control of the TSC offset"))
+}
+
+pub fn inject_interrupt(vcpu: &VcpuFd, vector: u8) -> Result<(), Error> {
+    // SAFETY: KVM only reads the structure.
+    checked(unsafe { ioctl_with_ref(vcpu, KVM_INTERRUPT(), &kvm_interrupt { irq: vector.into() }) })
+        .to("inject an interrupt")
+}
+
+pub fn set_xsave(vcpu: &VcpuFd, area: &[u8]) -> Result<(), Error> {
+    let mut xsave = kvm_xsave::default();
+    bytemuck::cast_slice_mut(&mut xsave.region)[..area.len()].copy_from_slice(area);
+    // SAFETY: KVM reads more than the structure only in a process that has asked for AMX.
+    unsafe { vcpu.set_xsave(&xsave) }.to("set the vector registers")
+}
+
+/// The elements of the port access that the vCPU has exited for: several, for a string instruction.
+pub fn port_elements(vcpu: &mut VcpuFd) -> std::slice::ChunksMut<'_, u8> {
+    let run = vcpu.get_kvm_run();
+    assert_eq!(run.exit_reason, kvm_bindings::KVM_EXIT_IO);
+    // SAFETY: the exit reason selects this member, and KVM puts the data inside the same mapping.
+    unsafe {
+        let io = run.__bindgen_anon_1.io;
+        let data = std::ptr::from_mut(run).cast::<u8>().add(io.data_offset as usize);
+        std::slice::from_raw_parts_mut(data, usize::from(io.size) * io.count as usize)
+            .chunks_mut(io.size.into())
+    }
+}

@@ -1,0 +1,82 @@
+//! Catching ASF instructions, which raise #UD on every real CPU.
+//!
+//! KVM has no exit for #UD. So a hardware breakpoint stands on the guest's handler for it, and
+//! the interpreter later takes the exception back.
+
+use kvm_bindings::{KVM_GUESTDBG_ENABLE, KVM_GUESTDBG_USE_HW_BP, kvm_guest_debug};
+use kvm_ioctls::VcpuFd;
+
+use super::error::{Context, Error};
+use crate::memory::{GuestAddress, Ram};
+use crate::x86::Linear;
+use crate::x86::bits::dr7;
+use crate::x86::exception::vector;
+use crate::x86::paging::{self, Access, Tables};
+use crate::x86::segment::{Gate, Segment, system_type};
+use crate::x86::state::SystemState;
+
+/// Reads descriptor tables as a vCPU sees them, leaving no trace in its page tables.
+pub struct Observer<'a> {
+    pub ram: &'a Ram,
+    pub sys: &'a SystemState,
+    pub physical_mask: u64,
+}
+
+impl Tables for Observer<'_> {
+    fn entry(&self, at: GuestAddress, size: usize) -> u64 {
+        self.ram.read_word(at, size)
+    }
+
+    fn update(&self, _: GuestAddress, _: usize, _: u64, _: u64) -> bool {
+        true
+    }
+}
+
+impl Observer<'_> {
+    /// `None` also for a word that straddles pages, which only keeps the vCPU interpreted.
+    fn word(&self, at: Linear) -> Option<u64> {
+        let mapping =
+            paging::walk(self.sys, self.physical_mask, self, at, Access::Read, false).ok()?;
+        (at.page_offset() <= 0xFF8).then(|| self.ram.read_word(mapping.address(at), 8))
+    }
+
+    fn gate(&self, number: u8) -> Option<Gate> {
+        let long = self.sys.long_mode();
+        let at = self.sys.idt_entry(number)?;
+        let gate = Gate::new(self.word(at)?, if long { self.word(at.plus(8))? } else { 0 });
+        Some(gate).filter(|gate| gate.present && gate.is_for_events(long))
+    }
+
+    /// Where #UD leads, if through a gate whose frame holds all of rIP and rSP.
+    pub fn handler(&self) -> Option<Linear> {
+        let gate = self
+            .gate(vector::UD)
+            .filter(|gate| self.sys.protected_mode() && gate.kind & system_type::WIDE != 0)?;
+        if self.sys.long_mode() {
+            return Some(Linear(gate.offset));
+        }
+        let code = Segment::from_descriptor(
+            gate.selector,
+            self.word(self.sys.descriptor_address(gate.selector, 8)?)?,
+        );
+        Some(Linear(code.base.wrapping_add(gate.offset) & 0xFFFF_FFFF))
+    }
+
+    /// Like [`Self::handler`], unless another vector shares it: an interrupt that arrived just
+    /// before an ASF instruction could then not be told from that instruction's #UD.
+    pub fn sole_handler(&self) -> Option<Linear> {
+        let target = |number| self.gate(number).map(|gate| gate.offset);
+        let ours = target(vector::UD);
+        self.handler()
+            .filter(|_| (0..=u8::MAX).all(|number| number == vector::UD || target(number) != ours))
+    }
+}
+
+pub fn set_breakpoint(vcpu: &VcpuFd, at: Linear) -> Result<(), Error> {
+    let mut debug = kvm_guest_debug {
+        control: KVM_GUESTDBG_ENABLE | KVM_GUESTDBG_USE_HW_BP,
+        ..Default::default()
+    };
+    (debug.arch.debugreg[0], debug.arch.debugreg[7]) = (at.0, dr7::FIXED | 1 << 1);
+    vcpu.set_guest_debug(&debug).to("set a breakpoint")
+}

@@ -1,0 +1,199 @@
+//! The machine's main loop: rounds of turns for the interpreted vCPUs, and the timers between them.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+use super::doorbell::Doorbell;
+use super::native::Native;
+use super::turns::{LONG_TURN, Turns};
+use super::{End, Error};
+use crate::devices::{Platform, PowerEvent, members};
+use crate::interp::{Cpu, Fatal, Interpreter, Pause};
+use crate::x86::bits::rflags;
+
+/// What a turn that ends in PAUSE counts as, at least.
+const SPIN_COST: u64 = 200;
+/// How long vCPUs that have all halted with interrupts off wait for a timer to bring an NMI.
+const LAST_CHANCE: Duration = Duration::from_secs(1);
+
+/// Why the main loop ends.
+pub enum Interrupted {
+    End(End),
+    Error(Error),
+}
+
+impl Interrupted {
+    pub fn by(fatal: Fatal, id: usize, cpu: &Cpu) -> Self {
+        match fatal {
+            Fatal::TripleFault => End::TripleFault { cpu: id, rip: Some(cpu.rip()) }.into(),
+            Fatal::Unsupported(what) => Error::Unsupported { what, rip: cpu.rip() }.into(),
+        }
+    }
+}
+
+impl From<End> for Interrupted {
+    fn from(end: End) -> Self {
+        Self::End(end)
+    }
+}
+
+impl From<Error> for Interrupted {
+    fn from(error: Error) -> Self {
+        Self::Error(error)
+    }
+}
+
+/// The interpreter's vCPUs. One that is on KVM has a stale state here.
+pub struct Cpus {
+    pub interpreter: Rc<Interpreter>,
+    pub all: Vec<Box<Cpu>>,
+    /// One bit for each that is interpreted, and not known to be idle.
+    pub runnable: u64,
+}
+
+pub struct Scheduler {
+    pub cpus: Cpus,
+    pub native: Option<Native>,
+    platform: Arc<Platform>,
+    doorbell: Arc<Doorbell>,
+    turns: Turns,
+    regions_seen: u64,
+}
+
+impl Scheduler {
+    pub fn new(
+        cpus: Cpus,
+        native: Option<Native>,
+        platform: Arc<Platform>,
+        doorbell: Arc<Doorbell>,
+    ) -> Self {
+        Self { cpus, native, platform, doorbell, turns: Turns::new(), regions_seen: 0 }
+    }
+
+    pub fn run(&mut self, deadline: Option<Instant>) -> Result<End, Error> {
+        let Err(interrupted) = self.run_until_interrupted(deadline);
+        let end = match interrupted {
+            Interrupted::End(end) => end,
+            Interrupted::Error(error) => return Err(error),
+        };
+        // The statistics need the time that the others have spent on KVM.
+        match self.native.as_mut().map(|native| native.recall_all(&mut self.cpus)) {
+            Some(Err(Interrupted::Error(error))) => Err(error),
+            _ => Ok(end),
+        }
+    }
+
+    fn run_until_interrupted(
+        &mut self,
+        deadline: Option<Instant>,
+    ) -> Result<std::convert::Infallible, Interrupted> {
+        let mut stuck_since = None;
+        loop {
+            // Timers fire only after every busy vCPU has had a long turn's worth, so a guest makes
+            // progress between ticks however slowly it runs.
+            let mut progress = 0;
+            while progress < LONG_TURN && self.gather()? {
+                progress += self.round()?;
+                stuck_since = None;
+            }
+            self.check_for_end(deadline)?;
+            let now = self.platform.clock().nanos();
+            let next_timer = self.platform.next_deadline();
+            if next_timer <= now {
+                self.platform.run_timers();
+            } else if !self.gather()? {
+                let mut sleep = Duration::from_nanos(next_timer - now).min(LAST_CHANCE);
+                if self.is_stuck()
+                    && (next_timer == u64::MAX
+                        || stuck_since.get_or_insert_with(Instant::now).elapsed() >= LAST_CHANCE)
+                {
+                    return Err(End::Halted.into());
+                }
+                if let Some(deadline) = deadline {
+                    sleep = sleep.min(deadline.saturating_duration_since(Instant::now()));
+                }
+                std::thread::park_timeout(sleep);
+            }
+        }
+    }
+
+    fn check_for_end(&self, deadline: Option<Instant>) -> Result<(), End> {
+        match self.platform.power_event() {
+            Some(PowerEvent::Off) => Err(End::PowerOff),
+            Some(PowerEvent::Reset) => Err(End::Reset),
+            Some(PowerEvent::DebugExit(value)) => Err(End::DebugExit(value)),
+            None if self.doorbell.stopped.load(SeqCst) => Err(End::Stopped),
+            None if deadline.is_some_and(|deadline| Instant::now() >= deadline) => {
+                Err(End::Timeout)
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn on_kvm(&self) -> u64 {
+        self.native.as_ref().map_or(0, Native::members)
+    }
+
+    /// Whether no interrupt can wake any of the vCPUs, which are all idle.
+    fn is_stuck(&self) -> bool {
+        self.on_kvm() == 0 && self.cpus.all.iter().all(|cpu| cpu.rflags() & rflags::IF == 0)
+    }
+
+    /// Finds the vCPUs that may have work for the interpreter. Returns whether there are any.
+    fn gather(&mut self) -> Result<bool, Interrupted> {
+        if let Some(native) = &mut self.native {
+            native.collect(&mut self.cpus)?;
+        }
+        self.cpus.runnable |= self.doorbell.take_woken() & !self.on_kvm();
+        Ok(self.cpus.runnable != 0)
+    }
+
+    /// Gives each runnable vCPU a turn. Returns the instructions that they ran on average.
+    fn round(&mut self) -> Result<u64, Interrupted> {
+        let (runnable, mut total) = (self.cpus.runnable, 0);
+        for id in members(runnable) {
+            total += self.turn(id)?;
+        }
+        self.turns.end_round();
+        Ok(total.div_ceil(runnable.count_ones().into()))
+    }
+
+    fn turn(&mut self, id: usize) -> Result<u64, Interrupted> {
+        let others = self.cpus.runnable != 1 << id;
+        let (cpu, length) = (&mut self.cpus.all[id], self.turns.next(others));
+        let before = cpu.retired();
+        let pause = cpu.run(length, false);
+        let mut cost = (cpu.retired() - before).max(1);
+        match pause {
+            Pause::Elapsed | Pause::RegionOpened => {}
+            Pause::Spinning => cost = cost.max(SPIN_COST.min(length)),
+            Pause::Idle => self.cpus.runnable &= !(1 << id),
+            Pause::Power => self.check_for_end(None)?,
+            Pause::Fatal(fatal) => return Err(Interrupted::by(fatal, id, cpu)),
+            Pause::Crowded => {
+                if let Some(native) = &mut self.native {
+                    native.recall_all(&mut self.cpus)?;
+                    native.policy.restart_all_waits();
+                }
+            }
+        }
+        let (open, started) = {
+            let asf = self.cpus.interpreter.asf();
+            (asf.any_open(), asf.counts().started)
+        };
+        let fresh = std::mem::replace(&mut self.regions_seen, started) != started;
+        if open || fresh {
+            self.turns.note_region();
+        }
+        match &mut self.native {
+            Some(native) if fresh => native.policy.restart_all_waits(),
+            Some(native) if !open && pause != Pause::Idle => {
+                native.consider(&mut self.cpus, id, cost)?
+            }
+            _ => {}
+        }
+        Ok(cost)
+    }
+}
