@@ -200,7 +200,7 @@ impl Default for FpuState {
         Self {
             ymm: [[0; 32]; 16],
             x87: [0; 8],
-            control: 0x37F,
+            control: super::x87::INITIAL_CONTROL,
             status: 0,
             tags: 0,
             last_opcode: 0,

@@ -15,6 +15,8 @@ pub mod status {
     pub const TOP: u16 = 7 << 11;
 }
 
+/// Every exception masked, extended precision, rounding to nearest.
+pub const INITIAL_CONTROL: u16 = 0x37F;
 const CONTROL_WRITABLE: u16 = 0x1F3F;
 const CONTROL_FIXED: u16 = 1 << 6;
 
@@ -22,6 +24,11 @@ impl FpuState {
     /// The number of the register that is ST(`position`).
     pub fn physical(&self, position: u8) -> usize {
         usize::from((self.status >> status::TOP.trailing_zeros()) + u16::from(position)) % 8
+    }
+
+    pub fn set_top(&mut self, register: usize) {
+        self.status =
+            self.status & !status::TOP | (register as u16) << status::TOP.trailing_zeros();
     }
 
     pub fn st(&self, position: u8) -> u128 {

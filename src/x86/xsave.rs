@@ -26,7 +26,8 @@ pub mod layout {
     pub const YMM_HIGH: Range<usize> = 576..832;
 }
 
-const MXCSR_MASK: u32 = 0xFFFF;
+/// The bits that MXCSR may have.
+pub const MXCSR_MASK: u32 = 0xFFFF;
 
 /// The little-endian number in up to 16 bytes.
 pub fn number(bytes: &[u8]) -> u128 {

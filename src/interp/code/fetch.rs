@@ -101,7 +101,8 @@ impl Cpu {
         while block.len() < most && !block.is_closed() {
             let action = match reader.next() {
                 Decoded::Valid(instruction, asf) => {
-                    let mut insn = Insn::new(&instruction, asf, quick, pace == Pace::Region);
+                    let own = &bytes[len..len + instruction.len()];
+                    let mut insn = Insn::new(&instruction, own, asf, quick, pace == Pace::Region);
                     let action = insn::lower(&mut insn, &self.shared.model);
                     block.push(insn.op, action);
                     len += instruction.len();

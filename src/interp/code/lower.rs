@@ -12,6 +12,7 @@ use crate::interp::operand::Form;
 /// An instruction that is being given its action. Its rIP is its offset in its page.
 pub struct Insn<'a> {
     raw: &'a Instruction,
+    pub bytes: &'a [u8],
     pub asf: Option<AsfOpcode>,
     pub op: Op,
     /// Whether it may have a quick body.
@@ -41,6 +42,7 @@ fn register_place(register: Register) -> u8 {
 impl<'a> Insn<'a> {
     pub(super) fn new(
         raw: &'a Instruction,
+        bytes: &'a [u8],
         asf: Option<AsfOpcode>,
         quick: bool,
         in_region: bool,
@@ -48,7 +50,7 @@ impl<'a> Insn<'a> {
         let mut op = Op::default();
         (op.page_offset, op.len) = (raw.ip() as u16, raw.len() as u8);
         op.segment += raw.memory_segment().number() as u8;
-        let mut insn = Self { raw, asf, op, quick, in_region, memory: Form::Any };
+        let mut insn = Self { raw, bytes, asf, op, quick, in_region, memory: Form::Any };
         for (position, kind) in raw.op_kinds().enumerate().take(4) {
             insn.op.operands[position] = insn.lower_operand(position as u32, kind);
         }

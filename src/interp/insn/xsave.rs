@@ -114,14 +114,14 @@ impl Transfer {
         }
         area[layout::XSTATE_BV.start] &= !(self.components & !stored & X87) as u8;
         let fpu = FpuState::from_xsave(&area);
-        require(fpu.mxcsr >> 16 == 0, Exception::GP0)?;
+        cpu.set_mxcsr(fpu.mxcsr)?;
         cpu.fpu = fpu;
         Ok(())
     }
 }
 
 fn current_area(cpu: &Cpu) -> [u8; SIZE] {
-    cpu.fpu.to_xsave()
+    FpuState { mxcsr: cpu.mxcsr(), ..cpu.fpu.clone() }.to_xsave()
 }
 
 /// The selectors of the last instruction and operand are not kept, and read as zero.

@@ -1,15 +1,76 @@
 //! The x87 instructions.
 
 mod control;
+mod environment;
+mod host;
+mod operation;
+#[cfg(test)]
+mod tests;
+mod twins;
 
+use iced_x86::OpKind;
+
+use self::operation::Operation;
 use crate::interp::code::Insn;
-use crate::interp::op::Action;
+use crate::interp::op::{Action, Op, general};
+use crate::interp::operand::{Any, Memory};
 use crate::interp::{Cpu, Step, require};
 use crate::x86::bits::cr0;
 use crate::x86::exception::{Exception, vector};
+use crate::x86::x87::status;
+use crate::x86::xsave::number;
 
 pub fn lower(insn: &mut Insn) -> Option<Action> {
-    control::lower(insn)
+    let Some(operation) = Operation::of(insn) else {
+        return control::lower(insn);
+    };
+    insn.op.operands = operation.pack();
+    insn.op.set_imm(opcode(insn.bytes)?.into());
+    Some(
+        match insn.op_kinds().any(|kind| kind == OpKind::Memory).then(|| insn.memory_size().size())
+        {
+            None => general(execute::<0>),
+            Some(2) => general(execute::<2>),
+            Some(4) => general(execute::<4>),
+            Some(8) => general(execute::<8>),
+            Some(_) => general(execute::<10>),
+        },
+    )
+}
+
+/// The eleven bits that the x87 remembers of an instruction. No prefix looks like an escape.
+fn opcode(bytes: &[u8]) -> Option<u16> {
+    let pair = bytes.windows(2).find(|pair| pair[0] & 0xF8 == 0xD8)?;
+    Some(u16::from_be_bytes([pair[0] & 7, pair[1]]))
+}
+
+/// An instruction that works on the register stack, and has `BYTES` of memory as an operand.
+fn execute<const BYTES: usize>(cpu: &mut Cpu, op: &Op) -> Step {
+    cpu.wait_for_x87()?;
+    // SAFETY: `lower` packed it.
+    let operation = unsafe { Operation::unpack(op.operands) };
+    // The pointers are offsets, except in real mode.
+    let real = !cpu.sys.protected_mode();
+    let base = if real { cpu.regs[op.segment] } else { 0 };
+    let offset = cpu.effective_address(op);
+    let mut memory = 0;
+    if BYTES != 0 && !operation.writes_memory() {
+        memory = number(&Any::<0>::load::<[u8; BYTES]>(cpu, op)?);
+    }
+    let before = (cpu.fpu.status, cpu.fpu.tags);
+    operation.run(&mut cpu.fpu, &mut memory, &mut cpu.flags);
+    // An unmasked exception leaves no result to store, unless it only says that it is inexact.
+    if operation.writes_memory() && cpu.fpu.unmasked_exceptions() & !status::PRECISION == 0 {
+        let bytes: [u8; BYTES] = std::array::from_fn(|index| memory.to_le_bytes()[index]);
+        // A store changes no register's value, so this undoes all of it.
+        Any::<0>::store(cpu, op, bytes).inspect_err(|_| (cpu.fpu.status, cpu.fpu.tags) = before)?;
+    }
+    cpu.fpu.last_opcode = op.imm() as u16;
+    cpu.fpu.last_ip = if real { cpu.code_address(cpu.rip_of(op)).0 } else { cpu.rip_of(op) };
+    if BYTES != 0 {
+        cpu.fpu.last_operand = offset.wrapping_add(base);
+    }
+    Ok(())
 }
 
 impl Cpu {
