@@ -5,6 +5,7 @@
 
 mod apic;
 mod calendar;
+pub mod channel;
 mod chipset;
 mod clock;
 mod fw_cfg;

@@ -1,0 +1,253 @@
+//! Byte streams between the host and the init of `asfvm run`, with no driver in the guest.
+//!
+//! A port access costs an exit on KVM, so only commands use ports, and data passes through a
+//! window of guest pages. Both ports are 32 bits wide:
+//!
+//! | Offset | Write | Read |
+//! | --- | --- | --- |
+//! | 0 | frame number of the window's next page | |
+//! | 4 | operation (bits 31:28), stream (27:24), length (23:0) | result of the last command |
+//!
+//! No command blocks the vCPU. One that cannot proceed gives `AGAIN`, and the doorbell rings when
+//! it is worth repeating. `firmware/linux/channel.c` is the other end.
+
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use vm_memory::Bytes;
+
+use super::PortDevice;
+use crate::memory::{GuestAddress, PAGE_SIZE, Ram};
+
+/// Where the guest expects the device.
+pub const PORTS: Range<u16> = 0x0E00..0x0E08;
+/// The most that one command moves.
+pub const WINDOW_SIZE: usize = WINDOW_PAGES * PAGE_SIZE as usize;
+const WINDOW_PAGES: usize = 16;
+
+const PAGE_PORT: u16 = 0;
+const COMMAND_PORT: u16 = 4;
+
+const READ: u32 = 0;
+const WRITE: u32 = 1;
+const CLOSE: u32 = 2;
+
+/// The stream has ended, or the command makes no sense.
+const CLOSED: i32 = -1;
+const AGAIN: i32 = -2;
+
+/// The streams, by their numbers on the wire.
+#[derive(Clone, Copy, Debug)]
+pub enum Stream {
+    Stdin,
+    Stdout,
+    Stderr,
+    Job,
+    Report,
+}
+
+/// A stream holds one chunk at a time, which slows a writer to its reader's pace.
+#[derive(Default)]
+struct Slot {
+    chunk: Vec<u8>,
+    closed: bool,
+}
+
+#[derive(Default)]
+struct State {
+    slots: [Slot; Stream::Report as usize + 1],
+    window: Vec<GuestAddress>,
+    result: i32,
+    guest_waits: bool,
+}
+
+struct Guest {
+    ram: Ram,
+    doorbell: Box<dyn Fn() + Send + Sync>,
+}
+
+/// The device, and the host's end of its streams.
+#[derive(Default)]
+pub struct Channel {
+    state: Mutex<State>,
+    changed: Condvar,
+    guest: OnceLock<Guest>,
+}
+
+impl Channel {
+    /// Attaches the guest's memory and a way to wake it. Only the first call counts.
+    pub fn connect(&self, ram: Ram, doorbell: impl Fn() + Send + Sync + 'static) {
+        self.guest.get_or_init(|| Guest { ram, doorbell: Box::new(doorbell) });
+    }
+
+    /// Sends `data`, waiting for room. Returns false if the stream is closed.
+    pub fn send(&self, stream: Stream, data: &[u8]) -> bool {
+        data.chunks(WINDOW_SIZE).all(|chunk| {
+            let mut state = self.lock_when(stream, |slot| slot.chunk.is_empty());
+            let slot = &mut state.slots[stream as usize];
+            if slot.closed {
+                return false;
+            }
+            slot.chunk = chunk.to_vec();
+            self.wake_guest(state);
+            true
+        })
+    }
+
+    /// Waits for the next chunk. Returns `None` once the stream is closed and empty.
+    pub fn receive(&self, stream: Stream) -> Option<Vec<u8>> {
+        let mut state = self.lock_when(stream, |slot| !slot.chunk.is_empty());
+        let chunk = std::mem::take(&mut state.slots[stream as usize].chunk);
+        self.wake_guest(state);
+        (!chunk.is_empty()).then_some(chunk)
+    }
+
+    /// Refuses further writes. What was written can still be read.
+    pub fn close(&self, stream: Stream) {
+        let mut state = self.state.lock();
+        state.slots[stream as usize].closed = true;
+        self.changed.notify_all();
+        self.wake_guest(state);
+    }
+
+    fn lock_when(&self, stream: Stream, ready: impl Fn(&Slot) -> bool) -> MutexGuard<'_, State> {
+        let mut state = self.state.lock();
+        self.changed.wait_while(&mut state, |state| {
+            let slot = &state.slots[stream as usize];
+            !slot.closed && !ready(slot)
+        });
+        state
+    }
+
+    fn wake_guest(&self, mut state: MutexGuard<'_, State>) {
+        let waits = std::mem::take(&mut state.guest_waits);
+        drop(state);
+        if let Some(guest) = self.guest.get().filter(|_| waits) {
+            (guest.doorbell)();
+        }
+    }
+
+    fn execute(&self, state: &mut State, command: u32) -> Option<i32> {
+        let (operation, length) = (command >> 28, command as usize & 0xFF_FFFF);
+        let slot = state.slots.get_mut(command as usize >> 24 & 0xF)?;
+        let memory = self.guest.get()?.ram.mapping();
+        if state.window.len() < WINDOW_PAGES || length > WINDOW_SIZE {
+            return None;
+        }
+        match operation {
+            READ if !slot.chunk.is_empty() => {
+                let chunk = std::mem::take(&mut slot.chunk);
+                for (part, &page) in chunk.chunks(PAGE_SIZE as usize).zip(&state.window) {
+                    memory.write_slice(part, page).ok()?;
+                }
+                Some(chunk.len() as i32)
+            }
+            WRITE if slot.chunk.is_empty() && !slot.closed => {
+                let mut chunk = vec![0; length];
+                for (part, &page) in chunk.chunks_mut(PAGE_SIZE as usize).zip(&state.window) {
+                    memory.read_slice(part, page).ok()?;
+                }
+                slot.chunk = chunk;
+                Some(length as i32)
+            }
+            READ | WRITE if !slot.closed => {
+                state.guest_waits = true;
+                Some(AGAIN)
+            }
+            CLOSE => {
+                slot.closed = true;
+                Some(0)
+            }
+            _ => None,
+        }
+    }
+}
+
+impl PortDevice for Channel {
+    fn read(&self, offset: u16, data: &mut [u8]) {
+        match (offset, data.len()) {
+            (COMMAND_PORT, 4) => data.copy_from_slice(&self.state.lock().result.to_le_bytes()),
+            _ => data.fill(0xFF),
+        }
+    }
+
+    fn write(&self, offset: u16, data: &[u8]) {
+        let Ok(value) = data.try_into().map(u32::from_le_bytes) else { return };
+        let mut state = self.state.lock();
+        match offset {
+            PAGE_PORT if state.window.len() < WINDOW_PAGES => {
+                state.window.push(GuestAddress(u64::from(value) * PAGE_SIZE));
+            }
+            COMMAND_PORT => {
+                state.result = self.execute(&mut state, value).unwrap_or(CLOSED);
+                self.changed.notify_all();
+            }
+            _ => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc::{self, Receiver};
+
+    use super::*;
+
+    /// A channel whose window is `frames`, with the guest's RAM and its doorbell.
+    fn connected(frames: impl Iterator<Item = u32>) -> (Channel, Ram, Receiver<()>) {
+        let (channel, ram) = (Channel::default(), Ram::new(1 << 20).unwrap());
+        let (ring, rings) = mpsc::channel();
+        channel.connect(ram.clone(), move || ring.send(()).unwrap());
+        frames.for_each(|frame| channel.write(PAGE_PORT, &frame.to_le_bytes()));
+        (channel, ram, rings)
+    }
+
+    fn command(channel: &Channel, operation: u32, stream: u32, length: usize) -> i32 {
+        channel
+            .write(COMMAND_PORT, &(operation << 28 | stream << 24 | length as u32).to_le_bytes());
+        let mut result = [0; 4];
+        channel.read(COMMAND_PORT, &mut result);
+        i32::from_le_bytes(result)
+    }
+
+    #[test]
+    fn data_crosses_scattered_pages_and_outlives_the_close() {
+        let (channel, ram, _rings) = connected((0..16).rev());
+        let data: Vec<u8> = (0..5000).map(|n| (n % 251) as u8).collect();
+        assert!(channel.send(Stream::Stdin, &data));
+        channel.close(Stream::Stdin);
+        assert_eq!(command(&channel, READ, 0, 0), 5000);
+        assert_eq!(command(&channel, READ, 0, 0), CLOSED);
+        assert_eq!(ram.mapping().read_obj::<u8>(GuestAddress(14 * PAGE_SIZE)).unwrap(), data[4096]);
+
+        assert_eq!(command(&channel, WRITE, 1, 5000), 5000);
+        command(&channel, CLOSE, 1, 0);
+        assert_eq!(channel.receive(Stream::Stdout), Some(data));
+        assert_eq!(channel.receive(Stream::Stdout), None);
+    }
+
+    #[test]
+    fn the_doorbell_rings_only_for_a_guest_that_waits() {
+        let (channel, _, rings) = connected(0..16);
+        assert_eq!(command(&channel, WRITE, 1, 1), 1);
+        channel.receive(Stream::Stdout);
+        assert_eq!(rings.try_iter().count(), 0);
+
+        assert_eq!(command(&channel, WRITE, 1, 1), 1);
+        assert_eq!(command(&channel, WRITE, 1, 1), AGAIN);
+        channel.close(Stream::Stdout);
+        assert_eq!(rings.try_iter().count(), 1);
+        assert_eq!(command(&channel, WRITE, 1, 1), CLOSED);
+    }
+
+    #[test]
+    fn senseless_commands_fail() {
+        let (channel, ..) = connected(0..16);
+        assert_eq!(command(&channel, WRITE, 1, WINDOW_SIZE + 1), CLOSED);
+        assert_eq!(command(&channel, WRITE, 15, 1), CLOSED);
+        assert_eq!(command(&channel, 15, 1, 1), CLOSED);
+        assert_eq!(command(&connected(0..15).0, WRITE, 1, 1), CLOSED);
+        assert_eq!(command(&connected(u32::MAX - 15..=u32::MAX).0, WRITE, 1, 1), CLOSED);
+    }
+}
