@@ -5,10 +5,14 @@ compile_error!("asfvm runs on x86-64 Linux hosts only");
 
 mod asf;
 mod boot;
+mod cli;
 mod devices;
 mod interp;
 mod kvm;
+mod launch;
 mod memory;
 mod observe;
 mod vm;
 mod x86;
+
+pub use cli::main;

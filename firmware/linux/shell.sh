@@ -10,7 +10,7 @@ ln -s /proc/self/fd /dev/fd
 echo 'root:x:0:0:root:/root:/bin/sh' >/etc/passwd
 echo 'root:x:0:' >/etc/group
 hostname asfvm
-stty rows "$1" cols "$2"
+[ "$1" = 0 ] || [ "$2" = 0 ] || stty rows "$1" cols "$2"
 
 echo
 echo "This is busybox on asfvm, with Linux $(uname -r). Leave the shell to power off."

@@ -30,6 +30,11 @@ impl Kernel {
             Err(cause) => Err(Error::new(path, cause)),
         }
     }
+
+    /// Whether this is Linux, whose command line and initrd have a known meaning.
+    pub fn is_linux(&self) -> bool {
+        matches!(self.protocol, Protocol::Linux(_))
+    }
 }
 
 fn read(path: &Path) -> Result<Vec<u8>, Cause> {

@@ -115,6 +115,7 @@ pub fn survey() -> Survey {
 
 /// A machine that is ready to run, on the thread that made it.
 pub struct Machine {
+    ram: Ram,
     scheduler: Scheduler,
     handle: Handle,
     timeout: Option<Duration>,
@@ -196,7 +197,7 @@ impl Machine {
         let native = engine.transpose()?.map(|engine| Native::new(engine, doorbell.clone()));
 
         let interpreter =
-            Interpreter::new(ram, platform.clone(), model, Asf::new(cpus, isa, asf_model));
+            Interpreter::new(ram.clone(), platform.clone(), model, Asf::new(cpus, isa, asf_model));
         let all = (0..cpus)
             .map(|id| Cpu::new(&interpreter, id, if id == 0 { &first } else { &others }))
             .collect();
@@ -206,7 +207,12 @@ impl Machine {
             platform.clone(),
             doorbell.clone(),
         );
-        Ok(Self { scheduler, handle: Handle { platform, doorbell }, timeout })
+        Ok(Self { ram, scheduler, handle: Handle { platform, doorbell }, timeout })
+    }
+
+    /// The guest's memory, for a device that reads and writes it.
+    pub fn ram(&self) -> &Ram {
+        &self.ram
     }
 
     pub fn handle(&self) -> Handle {

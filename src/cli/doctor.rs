@@ -1,0 +1,49 @@
+//! `asfvm doctor`: what this host offers, and the fix for what it lacks.
+
+use crate::launch::lookup::{self, Source};
+use crate::vm::{self, Engine, KvmKind};
+
+/// The report, and whether `asfvm demo` has what it needs. Fetches nothing.
+pub fn examine() -> (String, bool) {
+    let survey = vm::survey();
+    let kvm = match &survey.kvm {
+        Ok(KvmKind::Hardware) => "available, with hardware virtualisation".into(),
+        Ok(KvmKind::Software) => "available, but in software (PVM): it emulates kernel code".into(),
+        Err(error) => format!("unavailable: {error}"),
+    };
+    let engine = match (survey.auto, &survey.kvm) {
+        (Engine::Kvm, _) => "auto picks kvm: ordinary code runs natively",
+        (_, Ok(_)) => "auto picks interp, which boots Linux faster than this KVM can",
+        (_, Err(_)) => "auto picks interp, which needs no KVM",
+    };
+    let cpu = match survey.missing_features.as_slice() {
+        [] => "guests get x86-64-v3 and ASF".into(),
+        missing => format!("guests get ASF, and x86-64-v3 without {}", missing.join(", ")),
+    };
+    let kernel = lookup::kernel_source();
+    let healthy = !matches!(kernel, Source::Nowhere);
+    let cache = match lookup::cache_directory() {
+        Ok(path) => path.display().to_string(),
+        Err(error) => error.to_string(),
+    };
+    let rows = [
+        ("KVM", kvm),
+        ("Engine", engine.into()),
+        ("CPU", cpu),
+        ("Kernel", describe(kernel, "pass a Linux bzImage or vmlinux with --kernel FILE")),
+        ("Busybox", describe(lookup::busybox_source(), "install a static one for `asfvm boot`")),
+        ("Cache", cache),
+    ];
+    (rows.map(|(topic, finding)| format!("{topic:<9}{finding}\n")).concat(), healthy)
+}
+
+fn describe(source: Source, fix: &str) -> String {
+    match source {
+        Source::File(path) => path.display().to_string(),
+        Source::Apt { package, fallback } => {
+            let otherwise = fallback.map_or(fix.into(), |path| path.display().to_string());
+            format!("{package} will be fetched through apt on first use; failing that, {otherwise}")
+        }
+        Source::Nowhere => format!("none found, and there is no apt to fetch one; {fix}"),
+    }
+}

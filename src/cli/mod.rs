@@ -1,0 +1,131 @@
+//! Arguments, messages and exit codes.
+
+mod arguments;
+mod doctor;
+mod summary;
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use self::arguments::{Arguments, Command, MachineArguments};
+use crate::launch::{self, Ending, Finished, Options};
+
+// As in timeout(1), env(1) and `docker run`, which leave the lower codes to the program.
+const TIMED_OUT: u8 = 124;
+const FAILED: u8 = 125;
+const CANNOT_RUN: u8 = 126;
+const NOT_FOUND: u8 = 127;
+const KILLED_BY: u8 = 128;
+
+#[derive(Debug, thiserror::Error)]
+enum Error {
+    #[error(transparent)]
+    Launch(#[from] launch::Error),
+    #[error("cannot write statistics to {}: {source}", path.display())]
+    Stats { path: PathBuf, source: io::Error },
+    #[error("cannot write to standard output: {0}")]
+    Output(io::Error),
+}
+
+/// Runs the `asfvm` command with the process's arguments and returns its exit status.
+pub fn main() -> ExitCode {
+    // RUST_LOG would be meant for the guest's program, which inherits the environment.
+    let _ = env_logger::try_init_from_env(env_logger::Env::new().filter("ASFVM_LOG"));
+    ExitCode::from(match Arguments::try_parse() {
+        Ok(arguments) => execute(arguments.command).unwrap_or_else(fail),
+        Err(usage) => {
+            let _ = usage.print();
+            if usage.use_stderr() { FAILED } else { 0 }
+        }
+    })
+}
+
+fn execute(command: Command) -> Result<u8, Error> {
+    let finished = match command {
+        Command::Doctor => {
+            let (report, healthy) = doctor::examine();
+            print(&report)?;
+            return Ok(if healthy { 0 } else { FAILED });
+        }
+        Command::Demo(machine) => {
+            let finished = start(&machine, launch::demo)?;
+            if let Ending::Exited(0) = finished.ending {
+                print(&summary::of(&finished.stats))?;
+            }
+            finished
+        }
+        Command::Run { machine, command } => {
+            start(&machine, |options| launch::run(options, &command[0], &command[1..]))?
+        }
+        Command::Boot { machine, initrd, append } => start(&machine, |options| {
+            launch::boot(options, initrd.as_deref(), &append.unwrap_or_default())
+        })?,
+    };
+    Ok(conclude(finished))
+}
+
+/// Runs a guest and writes its statistics, however it ends.
+fn start(
+    machine: &MachineArguments,
+    guest: impl FnOnce(&Options) -> Result<Finished, launch::Error>,
+) -> Result<Finished, Error> {
+    let Some(path) = &machine.stats else { return Ok(guest(&machine.options())?) };
+    let stats_error = |source| Error::Stats { path: path.clone(), source };
+    // Opened first, so that a wrong path does not cost a whole run.
+    let mut file = File::create(path).map_err(stats_error)?;
+    let finished = guest(&machine.options())?;
+    serde_json::to_string_pretty(&finished.stats)
+        .map_err(io::Error::from)
+        .and_then(|json| writeln!(file, "{json}"))
+        .map_err(stats_error)?;
+    Ok(finished)
+}
+
+/// Explains an ending that needs it, and returns the exit status.
+fn conclude(finished: Finished) -> u8 {
+    if !finished.unseen_log.is_empty() {
+        say(format_args!("the guest's kernel log ends:\n  {}", finished.unseen_log.join("\n  ")));
+    }
+    let (status, crashed) = match finished.ending {
+        Ending::Exited(status) => (status, false),
+        Ending::Killed(signal) => {
+            (KILLED_BY + signal as u8, [libc::SIGSEGV, libc::SIGILL].contains(&signal))
+        }
+        Ending::Interrupted(signal) => launch::die_of(signal),
+        Ending::Timeout => {
+            say("timed out: the guest was still running at the end of --timeout");
+            (TIMED_OUT, false)
+        }
+        Ending::Failed(error) => (fail(error.into()), true),
+    };
+    if let Some(rule) = finished.relaxed_rule.filter(|_| crashed) {
+        say(format_args!("{rule}; code written for AMD's simulator needs --asf-isa 2010"));
+    }
+    status
+}
+
+fn fail(error: Error) -> u8 {
+    say(&error);
+    match error {
+        Error::Launch(launch::Error::Program(error)) if error.is_not_found() => NOT_FOUND,
+        Error::Launch(launch::Error::Program(_)) => CANNOT_RUN,
+        _ => FAILED,
+    }
+}
+
+/// Unlike `eprintln!`, does not panic when standard error is closed.
+fn say(message: impl Display) {
+    let _ = writeln!(io::stderr(), "asfvm: {message}");
+}
+
+fn print(text: &str) -> Result<(), Error> {
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => launch::die_of(libc::SIGPIPE),
+        result => result.map_err(Error::Output),
+    }
+}

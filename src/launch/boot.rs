@@ -1,0 +1,93 @@
+//! Boots a kernel with its serial console on asfvm's standard input and output.
+
+use std::fs::File;
+use std::io::{Read, stdout};
+use std::path::Path;
+use std::sync::mpsc;
+use std::thread;
+use std::time::Duration;
+
+use super::session::{Control, Guest, LINUX_DEFAULTS, Session, Shutdown};
+use super::stdio::{self, Output};
+use super::terminal::{EscapeKey, RawMode};
+use super::{Ending, Error, Finished, Options, lookup, shell};
+use crate::boot::Kernel;
+
+/// Reads that may wait for a busy guest before the escape key has to wait too.
+const TYPE_AHEAD: usize = 1024;
+/// The pause before offering input again to a guest that had no room for it.
+const INPUT_RETRY: Duration = Duration::from_millis(5);
+
+/// Boots until the guest switches off or fails. Linux without an initrd gets a busybox shell.
+pub fn boot(options: &Options, initrd: Option<&Path>, append: &str) -> Result<Finished, Error> {
+    let mut initrd = initrd.map(|path| read_initrd(path, options.memory)).transpose()?;
+    let kernel = Kernel::open(&lookup::kernel(options.kernel.as_deref())?)?;
+    let starts_shell = kernel.is_linux() && initrd.is_none();
+
+    // Linux lets the later of two options win, so the user has the last word.
+    let mut words = Vec::new();
+    if kernel.is_linux() {
+        words.push(LINUX_DEFAULTS);
+    }
+    if starts_shell {
+        initrd = Some(shell::initramfs()?.pack(options.memory)?);
+        words.push(shell::KERNEL_OPTIONS);
+    }
+    words.extend(Some(append).filter(|append| !append.is_empty()));
+    let guest = Guest {
+        kernel: &kernel,
+        initrd: initrd.as_deref(),
+        command_line: &words.join(" "),
+        ports: Vec::new(),
+    };
+
+    let mut session = Session::new(options, Output(stdout()))?;
+    let mut machine = session.build(&guest)?;
+    let raw_mode = RawMode::enter().map_err(Error::host("put the terminal in raw mode"))?;
+    if raw_mode.is_some() {
+        eprintln!("asfvm: press Ctrl-A, then X, to quit");
+    }
+    relay_input(&session.control, raw_mode.is_some());
+    let ending = loop {
+        machine = match session.run(machine) {
+            Shutdown::Reboot => session.build(&guest)?,
+            Shutdown::Off(status) => break Ending::Exited(status),
+            Shutdown::Other(ending) => break ending,
+        };
+    };
+    Ok(session.finish(ending, Vec::new()))
+}
+
+fn read_initrd(path: &Path, memory: u64) -> Result<Vec<u8>, Error> {
+    let mut initrd = Vec::new();
+    File::open(path)
+        .and_then(|file| file.take(memory).read_to_end(&mut initrd))
+        .map_err(|source| Error::Initrd { path: path.into(), source })?;
+    if initrd.len() as u64 == memory { Err(Error::InitrdTooLarge(path.into())) } else { Ok(initrd) }
+}
+
+/// Reads and delivers on separate threads, so that the escape key works on a guest that hangs.
+fn relay_input(control: &Control, has_escape_key: bool) {
+    let (typed, pending) = mpsc::sync_channel(TYPE_AHEAD);
+    let quit = control.clone();
+    thread::spawn(move || {
+        let mut escape_key = EscapeKey::default();
+        while let Some(keys) = stdio::read_input() {
+            match if has_escape_key { escape_key.filter(&keys) } else { Some(keys) } {
+                Some(keys) => _ = typed.send(keys),
+                None => return quit.end(Ending::Exited(0)),
+            }
+        }
+    });
+
+    let control = control.clone();
+    thread::spawn(move || {
+        for keys in pending {
+            let mut sent = control.console_input(&keys);
+            while sent < keys.len() {
+                thread::sleep(INPUT_RETRY);
+                sent += control.console_input(&keys[sent..]);
+            }
+        }
+    });
+}

@@ -1,0 +1,52 @@
+//! What the host asks of `firmware/linux/init.c`, and what it answers.
+
+use std::ffi::OsString;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+
+use super::{Ending, program};
+
+/// A program to start in the guest.
+pub struct Job {
+    /// Gives the program one pipe for both outputs, which keeps them in order.
+    pub merge_output: bool,
+    pub directory: PathBuf,
+    pub path: PathBuf,
+    /// From the program's name on.
+    pub arguments: Vec<OsString>,
+    /// Each as `NAME=value`.
+    pub environment: Vec<OsString>,
+}
+
+impl Job {
+    /// The fields in order, as NUL-terminated strings. A list starts with its length in decimal.
+    pub fn encode(&self) -> Vec<u8> {
+        let number = |number: usize| OsString::from(number.to_string());
+        let mut strings = vec![
+            number(self.merge_output.into()),
+            self.directory.clone().into(),
+            self.path.clone().into(),
+        ];
+        for list in [&self.arguments, &self.environment] {
+            strings.push(number(list.len()));
+            strings.extend_from_slice(list);
+        }
+        strings.iter().flat_map(|string| string.as_bytes().iter().copied().chain([0])).collect()
+    }
+}
+
+/// Reads `exit STATUS`, `signal NUMBER`, or `errno NUMBER` for a failed `execve` of `path`.
+pub fn decode_report(report: &[u8], path: PathBuf) -> Option<Ending> {
+    let (kind, number) = str::from_utf8(report).ok()?.split_once(' ')?;
+    let number: u8 = number.parse().ok()?;
+    match kind {
+        "exit" => Some(Ending::Exited(number)),
+        "signal" if number < 128 => Some(Ending::Killed(number.into())),
+        "errno" => {
+            let source = io::Error::from_raw_os_error(number.into());
+            Some(Ending::Failed(program::Error::Refused { path, source }.into()))
+        }
+        _ => None,
+    }
+}

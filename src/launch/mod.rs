@@ -1,0 +1,100 @@
+//! What `run` and `boot` assemble around a machine: kernel, initramfs, streams and terminal.
+
+mod boot;
+mod console;
+mod elf;
+mod initramfs;
+mod job;
+mod libraries;
+pub mod lookup;
+mod packages;
+pub mod program;
+mod run;
+mod session;
+mod shell;
+mod signals;
+mod stdio;
+mod terminal;
+
+use std::io;
+use std::path::PathBuf;
+use std::time::Duration;
+
+pub use self::boot::boot;
+pub use self::run::{demo, run};
+pub use self::signals::die_of;
+use crate::asf::{Isa, Model, Rule};
+use crate::observe::Stats;
+use crate::vm::{self, Engine};
+
+/// The machine that the user asked for.
+pub struct Options {
+    pub cpus: usize,
+    pub memory: u64,
+    pub engine: Engine,
+    pub isa: Isa,
+    pub model: Model,
+    /// `None` asks for the default kernel.
+    pub kernel: Option<PathBuf>,
+    pub timeout: Option<Duration>,
+}
+
+/// What became of a guest that was started.
+pub struct Finished {
+    pub ending: Ending,
+    pub stats: Stats,
+    /// The last rule broken that `--asf-isa 2010` relaxes.
+    pub relaxed_rule: Option<Rule>,
+    /// The last lines of the console, unless the user has seen them already.
+    pub unseen_log: Vec<String>,
+}
+
+/// Why a guest is no longer running.
+pub enum Ending {
+    /// The program, or under `boot` the guest, chose this exit status.
+    Exited(u8),
+    /// This signal killed the program.
+    Killed(i32),
+    /// asfvm itself received this signal.
+    Interrupted(i32),
+    Timeout,
+    Failed(Error),
+}
+
+/// A failure of asfvm or of the guest's kernel, or a program that cannot be started.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(transparent)]
+    Lookup(#[from] lookup::Error),
+    #[error(transparent)]
+    Kernel(#[from] crate::boot::Error),
+    #[error(transparent)]
+    Program(#[from] program::Error),
+    #[error(transparent)]
+    Initramfs(#[from] initramfs::Error),
+    #[error(transparent)]
+    Machine(#[from] vm::Error),
+    #[error("{} is not a Linux kernel; start it with `asfvm boot`", .0.display())]
+    NotLinux(PathBuf),
+    #[error("cannot read the initrd {}: {source}", path.display())]
+    Initrd { path: PathBuf, source: io::Error },
+    #[error("the initrd {} is larger than the guest's memory; raise --memory", .0.display())]
+    InitrdTooLarge(PathBuf),
+    #[error("cannot {action}: {source}")]
+    Host { action: &'static str, source: io::Error },
+    #[error("the guest kernel panicked: {0}")]
+    Panic(String),
+    #[error("triple fault on vCPU {cpu}{}: it could not deliver a double fault",
+            rip.map(|rip| format!(" at rIP {rip:#x}")).unwrap_or_default())]
+    TripleFault { cpu: usize, rip: Option<u64> },
+    #[error("the guest halted every vCPU with interrupts disabled")]
+    Halted,
+    #[error("the guest shut down before the program had ended")]
+    Unreported,
+}
+
+impl Error {
+    fn host(action: &'static str) -> impl FnOnce(io::Error) -> Self {
+        move |source| Self::Host { action, source }
+    }
+}

@@ -1,0 +1,167 @@
+//! Runs a guest's machines, one per reboot, and tells why the last one ended.
+
+use std::io::{self, Write};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::console::{Console, Farewell};
+use super::{Ending, Error, Finished, Options, signals};
+use crate::asf::Rule;
+use crate::boot::Kernel;
+use crate::devices::PortDevice;
+use crate::observe::Stats;
+use crate::vm::{Config, End, Handle, Machine};
+
+/// Puts Linux's messages on COM1 from the first one, and makes a panic reset the machine.
+pub const LINUX_DEFAULTS: &str = "console=ttyS0 earlyprintk=ttyS0 panic=-1";
+
+/// Lets other threads reach whichever machine is running.
+#[derive(Clone, Default)]
+pub struct Control(Arc<Mutex<Controlled>>);
+
+#[derive(Default)]
+struct Controlled {
+    machine: Option<Handle>,
+    ending: Option<Ending>,
+}
+
+impl Control {
+    /// Ends the session. The first reason given is the one that counts.
+    pub fn end(&self, ending: Ending) {
+        let mut controlled = self.0.lock();
+        controlled.ending.get_or_insert(ending);
+        if let Some(machine) = &controlled.machine {
+            machine.stop();
+        }
+    }
+
+    /// Types on the console. Returns how many bytes the guest had room for.
+    pub fn console_input(&self, bytes: &[u8]) -> usize {
+        let machine = self.0.lock().machine.clone();
+        machine.map_or(0, |machine| machine.console_input(bytes))
+    }
+
+    fn attach(&self, machine: Handle) {
+        let mut controlled = self.0.lock();
+        if controlled.ending.is_some() {
+            machine.stop();
+        }
+        controlled.machine = Some(machine);
+    }
+}
+
+/// What a machine boots.
+pub struct Guest<'a> {
+    pub kernel: &'a Kernel,
+    pub initrd: Option<&'a [u8]>,
+    pub command_line: &'a str,
+    pub ports: Vec<(Range<u16>, Arc<dyn PortDevice>)>,
+}
+
+/// How one machine ended.
+pub enum Shutdown {
+    /// The guest asked for a reset.
+    Reboot,
+    /// The guest switched itself off, with this exit status.
+    Off(u8),
+    Other(Ending),
+}
+
+/// What lasts across reboots.
+pub struct Session<'a> {
+    options: &'a Options,
+    pub control: Control,
+    pub console: Console,
+    deadline: Option<Instant>,
+    stats: Stats,
+    relaxed_rule: Option<Rule>,
+}
+
+impl<'a> Session<'a> {
+    /// Starts the timeout and the watch for signals. The console's bytes go to `screen`.
+    pub fn new(options: &'a Options, screen: impl Write + Send + 'static) -> Result<Self, Error> {
+        let control = Control::default();
+        let interrupted = control.clone();
+        signals::watch(move |signal| interrupted.end(Ending::Interrupted(signal)))
+            .map_err(Error::host("watch for signals"))?;
+        Ok(Self {
+            options,
+            console: Console::new(screen, control.clone()),
+            control,
+            deadline: options.timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
+            stats: Stats::default(),
+            relaxed_rule: None,
+        })
+    }
+
+    /// What remains of the timeout.
+    pub fn time_left(&self) -> Option<Duration> {
+        self.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()))
+    }
+
+    /// Builds a machine with the guest loaded.
+    pub fn build(&self, guest: &Guest) -> Result<Machine, Error> {
+        let machine = Machine::new(Config {
+            cpus: self.options.cpus,
+            memory: self.options.memory,
+            engine: self.options.engine,
+            isa: self.options.isa,
+            model: self.options.model,
+            kernel: guest.kernel,
+            initrd: guest.initrd,
+            command_line: guest.command_line,
+            console: Box::new(self.console.clone()),
+            ports: guest.ports.clone(),
+            timeout: self.time_left(),
+        })?;
+        self.control.attach(machine.handle());
+        Ok(machine)
+    }
+
+    /// Runs a machine to its end.
+    pub fn run(&mut self, machine: Machine) -> Shutdown {
+        let outcome = match machine.run() {
+            Ok(outcome) => outcome,
+            Err(error) => return Shutdown::Other(Ending::Failed(error.into())),
+        };
+        self.stats += outcome.stats;
+        self.relaxed_rule = outcome.relaxed_rule;
+        if let Some(ending) = self.control.0.lock().ending.take() {
+            return Shutdown::Other(ending);
+        }
+        let failed = |error| Shutdown::Other(Ending::Failed(error));
+        match (outcome.end, self.console.take_farewell()) {
+            (End::Timeout, _) => Shutdown::Other(Ending::Timeout),
+            // QEMU's convention, of which an exit status keeps the low byte.
+            (End::DebugExit(value), _) => Shutdown::Off((value as u8) << 1 | 1),
+            (End::PowerOff | End::Stopped, _) => Shutdown::Off(0),
+            (_, Some(Farewell::Panic(reason))) => failed(Error::Panic(reason)),
+            (End::Halted, Some(Farewell::Orderly)) => Shutdown::Off(0),
+            (End::Halted, None) => failed(Error::Halted),
+            // A triple fault is one of the ways in which Linux reboots.
+            (End::Reset, _) | (End::TripleFault { .. }, Some(Farewell::Orderly)) => {
+                if self.time_left() == Some(Duration::ZERO) {
+                    return Shutdown::Other(Ending::Timeout);
+                }
+                Shutdown::Reboot
+            }
+            (End::TripleFault { cpu, rip }, None) => failed(Error::TripleFault { cpu, rip }),
+        }
+    }
+
+    /// Closes the session.
+    pub fn finish(self, ending: Ending, unseen_log: Vec<String>) -> Finished {
+        Finished { ending, stats: self.stats, relaxed_rule: self.relaxed_rule, unseen_log }
+    }
+}
+
+/// The ending for output that cannot be written. A closed pipe ends asfvm as it would any filter.
+pub fn output_failure(error: io::Error) -> Ending {
+    match error.kind() {
+        io::ErrorKind::BrokenPipe => Ending::Interrupted(libc::SIGPIPE),
+        _ => Ending::Failed(Error::host("write the guest's output")(error)),
+    }
+}

@@ -1,0 +1,25 @@
+//! The busybox system that `asfvm boot` gives a Linux kernel with no initrd.
+
+use std::path::Path;
+
+use super::initramfs::Initramfs;
+use super::{Error, lookup, terminal};
+
+/// Selects busybox's init, which handles `reboot` and `poweroff`.
+pub const KERNEL_OPTIONS: &str = "rdinit=/sbin/init";
+
+const SCRIPT: &str = include_str!("../../firmware/linux/shell.sh");
+/// /dev/console cannot be a controlling terminal, which job control needs; ttyS0 can.
+const INITTAB: &str = "::sysinit:/bin/busybox mount -t devtmpfs dev /dev\n\
+                       ttyS0::once:/bin/busybox sh /etc/shell.sh";
+
+/// The system's files.
+pub fn initramfs() -> Result<Initramfs, Error> {
+    let mut files = Initramfs::new();
+    files.add_host_file(Path::new("/bin/busybox"), &lookup::busybox()?)?;
+    files.add_symlink("/sbin/init", "/bin/busybox");
+    files.add_program("/etc/shell.sh", SCRIPT.as_bytes());
+    let (rows, columns) = terminal::size().unwrap_or_default();
+    files.add_program("/etc/inittab", format!("{INITTAB} {rows} {columns}\n").into_bytes());
+    Ok(files)
+}

@@ -1,0 +1,5 @@
+//! The `asfvm` command.
+
+fn main() -> std::process::ExitCode {
+    asfvm::main()
+}
