@@ -118,7 +118,12 @@ impl Asfvm {
                 command.arg("--in").arg(file);
             }
             // The shell of `boot` needs a busybox too.
-            command.args(["--in", BUSYBOX, "--stdin"]).arg(&stdin).arg("--out").arg(&stats).arg(ASFVM);
+            command
+                .args(["--in", BUSYBOX, "--stdin"])
+                .arg(&stdin)
+                .arg("--out")
+                .arg(&stats)
+                .arg(ASFVM);
             command.stdin(Stdio::null());
         } else {
             command = Command::new(ASFVM);
@@ -132,7 +137,8 @@ impl Asfvm {
         adjust(command.args(&self.arguments));
 
         let mut run = Run::from(command.output().unwrap());
-        run.stats = serde_json::from_slice(&fs::read(stats).unwrap_or_default()).unwrap_or_default();
+        run.stats =
+            serde_json::from_slice(&fs::read(stats).unwrap_or_default()).unwrap_or_default();
         run
     }
 }

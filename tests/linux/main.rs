@@ -1,0 +1,28 @@
+//! The `asfvm` command from outside, with Debian's stock kernels as guests.
+
+#[path = "../support/mod.rs"]
+pub mod support;
+
+mod asf;
+mod failures;
+mod lookup;
+mod programs;
+mod stock_kernels;
+mod terminal;
+
+use std::process::Command;
+
+use support::{ASFVM, Asfvm, Host, Linux, TIMEOUT_SECONDS};
+
+/// A subcommand on the interpreter and the default kernel.
+fn interpreted(subcommand: &'static str) -> Asfvm {
+    Asfvm::new(Host::Interp, subcommand, &Linux::get("default").image)
+}
+
+/// The same, for tests that deal with the process while it runs.
+fn interpreted_process(subcommand: &str) -> Command {
+    let mut command = Command::new(ASFVM);
+    command.args([subcommand, "--engine", "interp", "--timeout", TIMEOUT_SECONDS, "--kernel"]);
+    command.arg(Linux::get("default").image);
+    command
+}
