@@ -15,6 +15,8 @@ mod insn;
 mod mmu;
 mod op;
 mod system;
+#[cfg(test)]
+mod tests;
 mod width;
 
 use std::cell::{Cell, Ref, RefCell};

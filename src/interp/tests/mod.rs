@@ -1,0 +1,4 @@
+//! Tests that run instructions on the interpreter.
+
+mod fixture;
+mod harness;
