@@ -257,7 +257,7 @@ impl Machine {
     /// Puts `code` at a vCPU's rIP, and steps until it reaches the end of that or a handler.
     pub fn run_on(&mut self, id: usize, code: &[u8]) -> Result<(), Delivery> {
         let start = self.cpus[id].rip();
-        self.write(self.cpus[id].code_address(start).0, code);
+        self.write(self.cpus[id].sys.code_address(start).0, code);
         for _ in 0..MAX_STEPS {
             let pause = self.cpus[id].run(1, true);
             if let Some(delivery) = self.delivery(id) {

@@ -66,7 +66,7 @@ fn execute<const BYTES: usize>(cpu: &mut Cpu, op: &Op) -> Step {
         Any::<0>::store(cpu, op, bytes).inspect_err(|_| (cpu.fpu.status, cpu.fpu.tags) = before)?;
     }
     cpu.fpu.last_opcode = op.imm() as u16;
-    cpu.fpu.last_ip = if real { cpu.code_address(cpu.rip_of(op)).0 } else { cpu.rip_of(op) };
+    cpu.fpu.last_ip = if real { cpu.sys.code_address(cpu.rip_of(op)).0 } else { cpu.rip_of(op) };
     if BYTES != 0 {
         cpu.fpu.last_operand = offset.wrapping_add(base);
     }
