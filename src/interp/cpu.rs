@@ -4,6 +4,7 @@ use std::ops::{Index, IndexMut};
 use std::rc::Rc;
 
 use super::flags::Flags;
+use super::insn::VectorUnit;
 use super::mmu::Tlb;
 use super::op::Op;
 use super::system::DebugTraps;
@@ -68,6 +69,7 @@ pub struct Cpu {
     pub(super) careful: bool,
     /// 16, 32 or 64.
     pub(super) code_bits: u8,
+    pub(super) vector: VectorUnit,
     pub(super) shared: Rc<Interpreter>,
     pub(super) regs: Registers,
     /// Exact between blocks only.
@@ -101,6 +103,7 @@ impl Cpu {
             attention: false,
             careful: false,
             code_bits: 16,
+            vector: VectorUnit::default(),
             shared: Rc::clone(shared),
             regs: Registers([0; 256]),
             rip: 0,
@@ -191,6 +194,7 @@ impl Cpu {
                 if applies { self.sys[sreg].base } else { 0 };
         }
         self.tlb.set_user(self.sys.cpl == 3);
+        self.vector.refresh(&self.sys);
     }
 
     pub(super) fn require_ring_0(&self) -> Step {

@@ -95,6 +95,7 @@ impl Cpu {
             Ok(block) => block.run(self),
             Err(stop) => self.stop = Some(stop),
         }
+        self.reclaim_mxcsr();
         self.retired += (budget - self.budget) as u64;
         let stop = self.stop.take();
         if debugged {

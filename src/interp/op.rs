@@ -288,6 +288,7 @@ pub fn ending<G: Body<()>>(_: G) -> Action {
 
 #[inline(never)]
 fn run_general<T: Flow, G: Body<T>>(cpu: &mut Cpu, op: OpRef) {
+    cpu.reclaim_mxcsr();
     match G::invoke(cpu, &op).map(T::target) {
         Ok(None) if !T::ENDS_BLOCK && !cpu.attention && i32::from(op.count) < cpu.budget => {
             op.next().run(cpu)
@@ -317,6 +318,7 @@ fn run_linked<T: Flow, Q: Body<T>, G: Body<T>>(cpu: &mut Cpu, op: OpRef) {
 }
 
 fn run_ending<G: Body<()>>(cpu: &mut Cpu, op: OpRef) {
+    cpu.reclaim_mxcsr();
     cpu.rip = cpu.next_rip(&op);
     match G::invoke(cpu, &op) {
         Ok(()) => cpu.budget -= i32::from(op.count),

@@ -20,6 +20,8 @@ mod vector;
 mod x87;
 mod xsave;
 
+pub use vector::VectorUnit;
+
 use super::code::Insn;
 use super::op::{Action, ending};
 use super::{Cpu, Stop};

@@ -1,4 +1,4 @@
 //! Tests that run instructions on the interpreter.
 
 mod fixture;
-mod harness;
+pub mod harness;
