@@ -1,5 +1,8 @@
 //! Moving a vCPU's state into KVM and out again.
 
+use std::arch::x86_64::__cpuid_count;
+use std::sync::LazyLock;
+
 use iced_x86::CpuidFeature;
 use kvm_bindings::{
     KVM_VCPUEVENT_VALID_NMI_PENDING, KVM_VCPUEVENT_VALID_SHADOW, KVM_X86_SHADOW_INT_STI, Msrs,
@@ -37,6 +40,15 @@ fn to_kvm(segment: &Segment) -> kvm_segment {
         unusable: 1 - bit(attr::PRESENT),
         padding: 0,
     }
+}
+
+/// VT-x insists that TR is marked busy. AMD-V keeps no such mark, KVM only adds it to what it
+/// reports, and QEMU's emulated AMD-V ignores the I/O bitmap of a TSS that has it.
+fn task_register(segment: &Segment) -> kvm_segment {
+    const BUSY: u8 = 2;
+    static AMD_V: LazyLock<bool> = LazyLock::new(|| __cpuid_count(0x8000_0001, 0).ecx & 4 != 0);
+    let tr = to_kvm(segment);
+    kvm_segment { type_: if *AMD_V { tr.type_ & !BUSY } else { tr.type_ }, ..tr }
 }
 
 fn from_kvm(segment: &kvm_segment) -> Segment {
@@ -109,7 +121,8 @@ pub fn put(
         limit: table.limit,
         padding: [0; 3],
     });
-    let (ss, tr, ldt) = (kvm_segment { dpl: sys.cpl, ..ss }, to_kvm(&sys.tr), to_kvm(&sys.ldtr));
+    let (ss, tr, ldt) =
+        (kvm_segment { dpl: sys.cpl, ..ss }, task_register(&sys.tr), to_kvm(&sys.ldtr));
     let SystemState { cr0, cr2, cr3, cr4, efer, .. } = *sys;
     let sregs = kvm_sregs {
         cs,
