@@ -78,7 +78,7 @@ fn start(
     let machine = session.build(&Guest {
         kernel: &kernel,
         initrd: Some(&initrd),
-        command_line: &format!("{LINUX_DEFAULTS} {KERNEL_OPTIONS} rdinit={INIT_PATH}"),
+        command_line: &format!("{KERNEL_OPTIONS} {LINUX_DEFAULTS} rdinit={INIT_PATH}"),
         ports: vec![(channel::PORTS, channel.clone())],
     })?;
     drop((kernel, initrd));
