@@ -2,7 +2,8 @@
 
 use iced_x86::Mnemonic as M;
 
-use super::inputs::{Inputs, Lane, Vector, extend, low, spread};
+use super::inputs::{Inputs, spread};
+use super::pun::{Lane, Vector, extend, low};
 use super::rescale::Float;
 use super::table::{PLAIN, Style};
 
@@ -22,21 +23,19 @@ pub fn predicate_mask(mnemonic: M) -> u8 {
     if matches!(mnemonic, M::Cmpps | M::Cmppd | M::Cmpss | M::Cmpsd) { 7 } else { u8::MAX }
 }
 
-/// The function of a comparison by one of the 32 predicates.
+/// A comparison by one of the 32 predicates.
 macro_rules! compare {
-    ($legacy:ident $vex:ident, $predicate:expr) => {{
-        #[inline(never)]
-        fn extended(a: Lane, b: Lane, predicate: u8) -> Lane {
-            by_immediate!(predicate, I < 16 => match predicate & 16 {
-                0 => host_with!($vex "{0}, {0}, {1}, {2}", a, b, I),
-                _ => host_with!($vex "{0}, {0}, {1}, {2}", a, b, I + 16),
-            })
-        }
-        |a, b| match $predicate {
-            ..8 => by_immediate!($predicate, I < 8 => host_with!($legacy, a, b, I)),
-            _ => extended(a, b, $predicate),
-        }
-    }};
+    ($legacy:ident $vex:ident, $x:ident) => {
+        $x.pairs(
+            #[inline(always)]
+            |a, b| by_immediate!($x.imm, I < 8 => match $x.imm >> 3 & 3 {
+                0 => host_with!($legacy, a, b, I),
+                1 => host_with!($vex "{0}, {0}, {1}, {2}", a, b, I + 8),
+                2 => host_with!($vex "{0}, {0}, {1}, {2}", a, b, I + 16),
+                _ => host_with!($vex "{0}, {0}, {1}, {2}", a, b, I + 24),
+            }),
+        )
+    };
 }
 
 macro_rules! round {
@@ -93,13 +92,13 @@ rows! { x;
         Maxss Vmaxss => x.pairs(host!(maxss));
         Sqrtss Vsqrtss => x.pairs(host!(sqrtss));
         Cvtss2sd Vcvtss2sd => x.pairs(host!(cvtss2sd));
-        Cmpss Vcmpss => x.pairs(compare!(cmpss vcmpss, x.imm));
+        Cmpss Vcmpss => compare!(cmpss vcmpss, x);
     }
     double(BOUNDED) {
         Minsd Vminsd => x.pairs(host!(minsd));
         Maxsd Vmaxsd => x.pairs(host!(maxsd));
         Sqrtsd Vsqrtsd => x.pairs(host!(sqrtsd));
-        Cmpsd Vcmpsd => x.pairs(compare!(cmpsd vcmpsd, x.imm));
+        Cmpsd Vcmpsd => compare!(cmpsd vcmpsd, x);
     }
     packed(BOUNDED) {
         Minps Vminps => x.pairs(host!(minps));
@@ -110,8 +109,8 @@ rows! { x;
         Sqrtpd Vsqrtpd => x.each(host!(sqrtpd));
         Cvtdq2ps Vcvtdq2ps => x.each(host!(cvtdq2ps));
         Cvttps2dq Vcvttps2dq => x.each(host!(cvttps2dq));
-        Cmpps Vcmpps => x.pairs(compare!(cmpps vcmpps, x.imm));
-        Cmppd Vcmppd => x.pairs(compare!(cmppd vcmppd, x.imm));
+        Cmpps Vcmpps => compare!(cmpps vcmpps, x);
+        Cmppd Vcmppd => compare!(cmppd vcmppd, x);
     }
     to_flags(Style { sets_flags: true, ..BOUNDED }) {
         Comiss Vcomiss => extend(host_flags!(comiss, x.a[0], x.b[0]));

@@ -4,6 +4,8 @@
 //! targets, and it keeps its place between the loads of MXCSR. All but the VEX-only instructions
 //! use the legacy encoding, so a guest's SSE needs no AVX of the host.
 
+use crate::x86::xsave::MXCSR_MASK;
+
 /// One instruction, which must touch only its operands and the status flags of rFLAGS and MXCSR.
 macro_rules! instruction {
     ($name:ident $text:literal, $($operands:tt)*) => {
@@ -119,13 +121,18 @@ macro_rules! host_with {
 /// Rust's code expects this: every exception masked, and rounding to nearest.
 pub const DEFAULT_MXCSR: u32 = 0x1F80;
 
-/// Loads the host's MXCSR, with every exception masked. Unless the rest is the default too, no
-/// floating-point code but the instructions above may run until it is loaded again.
+/// Loads the host's MXCSR, unless `value` unmasks an exception. With other controls than the
+/// default, no floating-point code but the instructions above may run until it is loaded again.
+///
+/// It takes a reference because a handler with a temporary on its stack cannot end in a jump.
 #[inline(always)]
-pub fn load_mxcsr(value: u32) {
-    let value = value & 0xFFFF | DEFAULT_MXCSR;
-    // SAFETY: it reads `value`, which has no reserved bit set.
-    unsafe { std::arch::asm!("ldmxcsr [{}]", in(reg) &value, options(readonly, nostack)) }
+pub fn load_mxcsr(value: &u32) -> bool {
+    let harmless = value & (!MXCSR_MASK | DEFAULT_MXCSR) == DEFAULT_MXCSR;
+    if harmless {
+        // SAFETY: it reads `value`, which has no reserved bit set and masks every exception.
+        unsafe { std::arch::asm!("ldmxcsr [{}]", in(reg) value, options(readonly, nostack)) }
+    }
+    harmless
 }
 
 #[inline(always)]

@@ -1,10 +1,8 @@
 //! What a kernel computes from, and the ways in which instructions spread over lanes.
 
-use bytemuck::{Pod, Zeroable, cast};
+use bytemuck::Pod;
 
-pub type Lane = std::arch::x86_64::__m128i;
-/// Any operand, zero-extended.
-pub type Vector = [Lane; 2];
+use super::pun::{Lane, Vector, ZERO, extend, low};
 
 /// The sources of an instruction, the same for its MMX, SSE and VEX forms.
 #[derive(Clone, Copy)]
@@ -25,25 +23,11 @@ pub struct Inputs {
     pub loaded: bool,
 }
 
-/// Zero-extends a value.
-#[inline(always)]
-pub fn extend<T: Pod>(value: T) -> Vector {
-    let mut vector = Vector::zeroed();
-    bytemuck::bytes_of_mut(&mut vector)[..size_of::<T>()]
-        .copy_from_slice(bytemuck::bytes_of(&value));
-    vector
-}
-
 /// The element at `index`, which wraps around.
 #[inline(always)]
 pub fn element<T: Pod, V: Pod>(vector: &V, index: usize) -> T {
     let at = index * size_of::<T>() % size_of::<V>();
     bytemuck::pod_read_unaligned(&bytemuck::bytes_of(vector)[at..at + size_of::<T>()])
-}
-
-#[inline(always)]
-pub fn low<T: Pod>(vector: Vector) -> T {
-    element(&vector, 0)
 }
 
 /// A vector made of the elements that `make` gives for each index.
@@ -73,7 +57,7 @@ impl Inputs {
     /// The vector of the lanes that the instruction has.
     #[inline(always)]
     pub fn lanes(&self, lane: impl Fn(usize) -> Lane) -> Vector {
-        [lane(0), if self.bytes == 32 { lane(1) } else { Lane::zeroed() }]
+        [lane(0), if self.bytes == 32 { lane(1) } else { ZERO }]
     }
 
     /// Applies `f` to each lane of `a` and `b`.
@@ -124,7 +108,7 @@ impl Inputs {
         if self.bytes != 8 {
             return self.pairs(f);
         }
-        let raised = |vector| cast(low::<u128>(vector) << 32);
+        let raised = |vector| low(low::<u128, _>(vector) << 32);
         extend(f(raised(self.a), raised(self.b)))
     }
 

@@ -1,8 +1,7 @@
 //! Integer arithmetic, logic, comparisons and shifts.
 
-use bytemuck::cast;
-
-use super::inputs::{Inputs, Lane, Vector, extend};
+use super::inputs::Inputs;
+use super::pun::{Lane, Vector, extend, low};
 use super::table::{PLAIN, Style};
 use crate::x86::bits::rflags::{CF, ZF};
 
@@ -94,8 +93,8 @@ rows! { x;
         Psrlq Vpsrlq => x.shift(host!(psrlq));
         Psraw Vpsraw => x.shift(host!(psraw));
         Psrad Vpsrad => x.shift(host!(psrad));
-        Pslldq Vpslldq => x.pairs(|a, _| cast(cast::<_, u128>(a).unbounded_shl(8 * u32::from(x.imm))));
-        Psrldq Vpsrldq => x.pairs(|a, _| cast(cast::<_, u128>(a).unbounded_shr(8 * u32::from(x.imm))));
+        Pslldq Vpslldq => x.pairs(|a, _| low(low::<u128, _>(a).unbounded_shl(8 * u32::from(x.imm))));
+        Psrldq Vpsrldq => x.pairs(|a, _| low(low::<u128, _>(a).unbounded_shr(8 * u32::from(x.imm))));
     }
     rare(TEST) {
         Ptest Vptest => test(x, u64::MAX);
@@ -111,7 +110,7 @@ fn sums_of_differences(a: Lane, b: Lane, offsets: u8) -> Lane {
 /// The flags of a test of the bits that `mask` has in each quadword.
 fn test(x: &Inputs, mask: u64) -> Vector {
     let flag = |bits: Vector, flag: u64| {
-        if cast::<_, [u64; 4]>(bits).iter().all(|bits| bits & mask == 0) { flag } else { 0 }
+        if low::<[u64; 4], _>(bits).iter().all(|bits| bits & mask == 0) { flag } else { 0 }
     };
     extend(flag(x.pairs(host!(pand)), ZF) | flag(x.pairs(host!(pandn)), CF))
 }

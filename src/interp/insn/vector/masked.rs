@@ -2,7 +2,8 @@
 
 use bytemuck::Pod;
 
-use super::inputs::{Vector, element, extend};
+use super::inputs::element;
+use super::pun::{Vector, extend};
 use super::shape::{Shape, kind};
 use super::unit;
 use crate::interp::cpu::slot;

@@ -14,6 +14,7 @@ mod inputs;
 mod integer;
 mod masked;
 mod mxcsr;
+mod pun;
 mod quick;
 mod rescale;
 mod shape;

@@ -9,12 +9,14 @@ use iced_x86::Mnemonic as M;
 
 use super::float::dot_factors;
 use super::host::{DEFAULT_MXCSR, load_mxcsr, read_mxcsr};
-use super::inputs::{Inputs, Vector};
+use super::inputs::Inputs;
+use super::pun::{Vector, low};
 use super::rescale::{Float, rescale};
 use super::table::{self, Kernel};
 use crate::interp::{Cpu, Step, require};
 use crate::x86::bits::cr4;
 use crate::x86::exception::{Exception, vector};
+use crate::x86::xsave::MXCSR_MASK;
 
 /// Invalid operation, denormal operand and division by zero: what is found before computing.
 const EARLY: u32 = 0b111;
@@ -28,10 +30,10 @@ const FLUSH_TO_ZERO: u32 = 1 << 15;
 
 /// The masked result of `kernel` under the controls of `mxcsr`, and the flags that it raises.
 fn observe(mxcsr: u32, kernel: Kernel, x: &Inputs) -> (Vector, u32) {
-    load_mxcsr(mxcsr & !FLAGS);
+    load_mxcsr(&(mxcsr & MXCSR_MASK & !FLAGS | DEFAULT_MXCSR));
     let result = kernel(x);
     let raised = read_mxcsr() & FLAGS;
-    load_mxcsr(DEFAULT_MXCSR);
+    load_mxcsr(&DEFAULT_MXCSR);
     (result, raised)
 }
 
@@ -41,13 +43,10 @@ fn is_tiny(mxcsr: u32, float: Float, kernel: Kernel, x: &Inputs) -> bool {
     // Half precision is never flushed.
     let denormal = |half: &u16| (1..0x400).contains(&(half & 0x7FFF));
     raised & UNDERFLOW != 0
-        || float == Float::Half && bytemuck::cast::<_, [u16; 16]>(result).iter().any(denormal)
+        || float == Float::Half && low::<[u16; 16], _>(result).iter().any(denormal)
 }
 
 impl Cpu {
-    /// The bits that MXCSR may have.
-    pub(in crate::interp) const MXCSR_MASK: u32 = 0xFFFF;
-
     /// For general bodies only.
     pub(in crate::interp) fn mxcsr(&self) -> u32 {
         self.fpu.mxcsr
@@ -55,20 +54,16 @@ impl Cpu {
 
     /// For general bodies only. #GP(0) if a reserved bit is set.
     pub(in crate::interp) fn set_mxcsr(&mut self, value: u32) -> Step {
-        require(value & !Self::MXCSR_MASK == 0, Exception::GP0).map(|()| self.fpu.mxcsr = value)
+        require(value & !MXCSR_MASK == 0, Exception::GP0).map(|()| self.fpu.mxcsr = value)
     }
 
     /// Makes the host's MXCSR the guest's, unless that unmasks an exception.
     #[inline(always)]
     pub(super) fn lend_mxcsr(&mut self) -> bool {
         if !self.vector.lent {
-            if self.unmasked_simd_exceptions() != 0 {
-                return false;
-            }
-            load_mxcsr(self.fpu.mxcsr);
-            self.vector.lent = true;
+            self.vector.lent = load_mxcsr(&self.fpu.mxcsr);
         }
-        true
+        self.vector.lent
     }
 
     /// Ends the loan of MXCSR, if there is one.
@@ -86,13 +81,8 @@ impl Cpu {
         self.fpu.mxcsr |= read_mxcsr() & FLAGS;
         // Rust does not mind stale flags.
         if self.fpu.mxcsr & !FLAGS != DEFAULT_MXCSR {
-            load_mxcsr(DEFAULT_MXCSR);
+            load_mxcsr(&DEFAULT_MXCSR);
         }
-    }
-
-    #[inline(always)]
-    fn unmasked_simd_exceptions(&self) -> u32 {
-        !self.fpu.mxcsr >> MASKS_SHIFT & FLAGS
     }
 
     /// The result of `kernel` and the flags that it raises, or its unmasked exception.
@@ -104,7 +94,7 @@ impl Cpu {
         x: &Inputs,
     ) -> Step<(Vector, u32)> {
         self.reclaim_mxcsr();
-        let (mxcsr, unmasked) = (self.fpu.mxcsr, self.unmasked_simd_exceptions());
+        let (mxcsr, unmasked) = (self.fpu.mxcsr, !self.fpu.mxcsr >> MASKS_SHIFT & FLAGS);
         let (result, mut raised) = observe(mxcsr, kernel, x);
         if float == Float::Dot {
             return self.watch_dot_product(x).map(|()| (result, raised));

@@ -2,7 +2,8 @@
 
 use bytemuck::Pod;
 
-use super::inputs::{Inputs, Lane, Vector, extend, low};
+use super::inputs::Inputs;
+use super::pun::{Lane, Vector, extend, low};
 use super::shape::kind::{FLAGS, GPR, IMMEDIATE, MASK, MEMORY, XMM};
 use super::shape::{A, B, C, Shape, TO};
 use super::shared::execute;
@@ -81,7 +82,6 @@ forms! {
 }
 
 /// No form is common enough.
-#[expect(clippy::extra_unused_type_parameters, reason = "a row names it like any other set")]
 pub fn rare<K: Inlined>(_: Shape, _: &Op) -> Option<Action> {
     None
 }

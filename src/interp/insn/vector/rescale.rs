@@ -1,7 +1,8 @@
 //! An unmasked overflow or underflow is inexact only if the result would be so with an unbounded
 //! exponent. The host tells that when it is given the same digits at a harmless scale.
 
-use super::inputs::{Inputs, Vector};
+use super::inputs::Inputs;
+use super::pun::Vector;
 
 /// How the exponent of a floating-point result follows from those of the sources.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -1,6 +1,7 @@
 //! The one body that runs any instruction of the table, in any form.
 
-use super::inputs::{Inputs, Lane, Vector, extend, low};
+use super::inputs::Inputs;
+use super::pun::{Lane, Vector, extend, low};
 use super::shape::{A, B, C, Shape, TO, kind};
 use super::{table, unit};
 use crate::interp::flags::Flags;
@@ -15,6 +16,8 @@ macro_rules! by_size {
     };
 }
 
+/// As a quick body it may have set flags of MXCSR when it fails: those that it sets again as the
+/// general one.
 pub fn execute<M: Memory>(cpu: &mut Cpu, op: &Op) -> Step {
     let shape = Shape::of(op);
     let (row, to) = (table::row(shape.mnemonic), op.operands[TO]);
@@ -66,17 +69,16 @@ pub fn source<M: Memory>(cpu: &mut Cpu, op: &Op, operand: u8) -> Step<Vector> {
 impl Cpu {
     #[inline(always)]
     pub(super) fn ymm(&self, register: u8) -> Vector {
-        bytemuck::cast(self.fpu.ymm[usize::from(register & 15)])
+        low(self.fpu.ymm[usize::from(register & 15)])
     }
 
     /// Legacy forms keep the upper lane, and those of VEX.128 clear it.
     #[inline(always)]
     pub(super) fn set_ymm(&mut self, register: u8, shape: Shape, [lower, upper]: Vector) {
-        let lanes: &mut [[u8; 16]; 2] =
-            bytemuck::cast_mut(&mut self.fpu.ymm[usize::from(register & 15)]);
-        lanes[0] = bytemuck::cast(lower);
+        let lanes = self.fpu.ymm[usize::from(register & 15)].as_chunks_mut::<16>().0;
+        lanes[0] = low(lower);
         if shape.bytes == 32 {
-            lanes[1] = bytemuck::cast(upper);
+            lanes[1] = low(upper);
         } else if shape.units & unit::AVX != 0 {
             lanes[1] = [0; 16];
         }
@@ -100,7 +102,7 @@ impl Cpu {
             // The sign and the exponent of the x87 register become ones.
             kind::MMX => {
                 self.fpu.x87[usize::from(operand & 7)] =
-                    0xFFFF << 64 | u128::from(low::<u64>(value));
+                    0xFFFF << 64 | u128::from(low::<u64, _>(value));
             }
             kind::GPR => self.regs[operand & 15] = low(value),
             kind::FLAGS => self.flags = Flags::from_bits(low(value)),

@@ -1,8 +1,9 @@
 //! Moves, and the instructions that rearrange, pack, blend, insert or extract elements.
 
-use bytemuck::{Pod, Zeroable, cast};
+use bytemuck::Pod;
 
-use super::inputs::{Inputs, Lane, Vector, build, element, extend, low, select, spread};
+use super::inputs::{Inputs, build, element, select, spread};
+use super::pun::{Lane, Vector, ZERO, extend, low};
 use super::table::{Alignment, PLAIN, Style};
 
 const ALIGNED: Style = Style { alignment: Alignment::Always, ..PLAIN };
@@ -25,11 +26,11 @@ rows! { x;
         Movups Vmovups Movupd Vmovupd Movdqu Vmovdqu Lddqu Vlddqu => x.b;
     }
     move_single(PLAIN) {
-        Movd Vmovd => extend(low::<u32>(x.b));
+        Movd Vmovd => extend(low::<u32, _>(x.b));
         Movss Vmovss => if x.loaded { x.b } else { x.pairs(host!(movss)) };
     }
     move_double(PLAIN) {
-        Movq Vmovq Movq2dq Movdq2q => extend(low::<u64>(x.b));
+        Movq Vmovq Movq2dq Movdq2q => extend(low::<u64, _>(x.b));
         Movsd Vmovsd => if x.loaded { x.b } else { x.pairs(host!(movsd)) };
         Movlps Vmovlps Movlpd Vmovlpd => x.pairs(host!(movsd));
         Movhps Vmovhps Movhpd Vmovhpd => if x.loaded { x.pairs(host!(movlhps)) } else { x.pairs(host!(movhlps)) };
@@ -51,7 +52,7 @@ rows! { x;
         Vpbroadcastq Vbroadcastsd => broadcast::<u64>(x);
     }
     packed(PLAIN) {
-        Pshufb Vpshufb => x.pairs(|a, b| host!(pshufb)(a, if x.bytes == 8 { host!(pand)(b, cast([0x87u8; 16])) } else { b }));
+        Pshufb Vpshufb => x.pairs(|a, b| host!(pshufb)(a, if x.bytes == 8 { host!(pand)(b, low([0x87u8; 16])) } else { b }));
         Punpcklqdq Vpunpcklqdq Unpcklpd Vunpcklpd Movlhps Vmovlhps => x.pairs(host!(punpcklqdq));
         Punpckhqdq Vpunpckhqdq Unpckhpd Vunpckhpd => x.pairs(host!(punpckhqdq));
     }
@@ -98,7 +99,7 @@ rows! { x;
         Pblendw Vpblendw => x.pairs(|a, b| select(a, b, spread::<i16>(x.imm.into())));
         Blendps Vblendps Vpblendd => x.lanes(|i| select(x.a[i], x.b[i], spread::<i32>(u32::from(x.imm) >> (4 * i))));
         Blendpd Vblendpd => x.lanes(|i| select(x.a[i], x.b[i], spread::<i64>(u32::from(x.imm) >> (2 * i))));
-        Pblendvb Vpblendvb => x.triples(|a, b, c| select(a, b, host!(pcmpgtb)(Lane::zeroed(), c)));
+        Pblendvb Vpblendvb => x.triples(|a, b, c| select(a, b, host!(pcmpgtb)(ZERO, c)));
         Blendvps Vblendvps => x.triples(|a, b, c| select(a, b, negative_singles(c)));
         Blendvpd Vblendvpd => x.triples(|a, b, c| select(a, b, host!(movshdup)(c, negative_singles(c))));
         Pinsrb Vpinsrb => insert::<u8>(x);
@@ -130,12 +131,12 @@ fn broadcast<T: Pod>(x: &Inputs) -> Vector {
 #[inline(always)]
 fn shuffle_singles(a: Lane, b: Lane, imm: u8) -> Lane {
     let pick = |lane: &Lane, index| element::<u32, _>(lane, field(imm, index));
-    cast([pick(&a, 0), pick(&a, 1), pick(&b, 2), pick(&b, 3)])
+    low([pick(&a, 0), pick(&a, 1), pick(&b, 2), pick(&b, 3)])
 }
 
 #[inline(always)]
 fn shuffle_doubles(a: Lane, b: Lane, imm: u8) -> Lane {
-    cast([element::<u64, _>(&a, imm.into()), element(&b, (imm >> 1).into())])
+    low([element::<u64, _>(&a, imm.into()), element(&b, (imm >> 1).into())])
 }
 
 /// Rearranges the four words from `first`.
@@ -145,8 +146,8 @@ fn shuffle_words(lane: Lane, first: usize, imm: u8) -> Lane {
 
 /// The bytes from the immediate's offset in `b` followed by `a`.
 fn align(a: Lane, b: Lane, x: &Inputs) -> Lane {
-    let (a, b, bits): (u128, u128, _) = (cast(a), cast(b), 8 * u32::from(x.imm));
-    cast(match bits {
+    let (a, b, bits): (u128, u128, _) = (low(a), low(b), 8 * u32::from(x.imm));
+    low(match bits {
         _ if x.bytes == 8 => (a << 64 | b).unbounded_shr(bits),
         ..128 => a.unbounded_shl(128 - bits) | b >> bits,
         _ => a.unbounded_shr(bits - 128),
@@ -154,11 +155,11 @@ fn align(a: Lane, b: Lane, x: &Inputs) -> Lane {
 }
 
 fn pick_lane(x: &Inputs, control: u8) -> Lane {
-    if control & 8 == 0 { element(&[x.a, x.b], control.into()) } else { Lane::zeroed() }
+    if control & 8 == 0 { element(&[x.a, x.b], control.into()) } else { ZERO }
 }
 
 fn negative_singles(lane: Lane) -> Lane {
-    host!(pcmpgtd)(Lane::zeroed(), lane)
+    host!(pcmpgtd)(ZERO, lane)
 }
 
 /// The element that the immediate names, in a vector of the instruction's size.

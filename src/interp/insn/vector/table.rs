@@ -2,7 +2,8 @@
 
 use iced_x86::Mnemonic;
 
-use super::inputs::{Inputs, Vector};
+use super::inputs::Inputs;
+use super::pun::Vector;
 use super::rescale::Float;
 use super::shape::Shape;
 use super::{float, integer, shuffle};

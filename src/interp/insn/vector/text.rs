@@ -1,6 +1,7 @@
 //! SSE4.2's string comparisons and CRC32.
 
-use super::inputs::{Lane, extend, spread};
+use super::inputs::spread;
+use super::pun::{Lane, ZERO, extend, low};
 use super::shape::{A, B, Shape};
 use super::shared::source;
 use crate::interp::cpu::slot::{RAX, RCX, RDX};
@@ -25,13 +26,12 @@ fn matches(a: Lane, b: Lane, [a_len, b_len]: [u32; 2], control: u8) -> u32 {
         pcmpestrm "{0}, {1}, {2}",
         in(xmm_reg) a, in(xmm_reg) b, const I, in("eax") a_len, in("edx") b_len, out("xmm0") mask
     ));
-    bytemuck::cast::<_, u128>(mask) as u32
+    low::<u128, _>(mask) as u32
 }
 
 /// The elements before the first zero.
 fn implicit_length(lane: Lane, words: bool) -> u32 {
-    let zero = bytemuck::Zeroable::zeroed();
-    let ends = if words { host!(pcmpeqw)(lane, zero) } else { host!(pcmpeqb)(lane, zero) };
+    let ends = if words { host!(pcmpeqw)(lane, ZERO) } else { host!(pcmpeqb)(lane, ZERO) };
     (host_to_gpr!(pmovmskb, ends, false) as u16).trailing_zeros() >> u32::from(words)
 }
 
