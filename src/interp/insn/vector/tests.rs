@@ -46,9 +46,10 @@ fn encodings(bitness: u32) -> BTreeMap<Code, Vec<u8>> {
     let mut found = BTreeMap::new();
     for head in heads {
         // A register, or memory at rBX plus rDI or vector register 7.
-        for modrm in (0..8).flat_map(|reg| [0xC1 | reg << 3, 0x04 | reg << 3]) {
+        let mut bytes = [&head[..], &[0, 0, 0x3B, 0]].concat();
+        for modrm in (0..8).map(|reg| 0x04 | reg << 3).chain(0xC0..=0xFF) {
             for opcode in 0..=u8::MAX {
-                let bytes = [&head[..], &[opcode, modrm, 0x3B, 0]].concat();
+                (bytes[head.len()], bytes[head.len() + 1]) = (opcode, modrm);
                 let decoded = Decoder::new(bitness, &bytes, DecoderOptions::AMD).decode();
                 found.entry(decoded.code()).or_insert_with(|| bytes[..decoded.len()].to_vec());
             }
