@@ -79,8 +79,10 @@ impl Cpu {
             let asf = self.shared.asf();
             (asf.any_open(), asf.in_region(self.id))
         };
-        self.careful = any_open || debugged || exact || self.checks_alignment();
-        let budget = if debugged || (shadowed && pending) { 1 } else { most.min(SLICE) as i32 };
+        // An event that waits behind a shadow is due after exactly one instruction.
+        let single = debugged || (shadowed && pending);
+        self.careful = any_open || single || exact || self.checks_alignment();
+        let budget = if single { 1 } else { most.min(SLICE) as i32 };
         let (pace, budget) = match (in_region, self.careful) {
             (true, _) => (Pace::Region, budget),
             (false, true) => (Pace::Careful, budget),
