@@ -81,7 +81,7 @@ fn load(cpu: &mut Cpu, op: &Op, selector: u64) -> Step {
     cpu.sys[sreg] = cpu.segment_for(sreg, selector as u16)?;
     if sreg == Sreg::Ss {
         cpu.shadow = Some(cpu.rip);
-        cpu.debug.hold();
+        cpu.hold_debug_traps();
     }
     Ok(())
 }

@@ -34,10 +34,6 @@ impl DebugTraps {
     pub fn forget(&mut self) {
         *self = Self::default();
     }
-
-    pub fn hold(&mut self) {
-        self.held = true;
-    }
 }
 
 impl Cpu {
@@ -45,6 +41,11 @@ impl Cpu {
     #[inline]
     pub(in crate::interp) fn is_debugged(&self) -> bool {
         self.flag(rflags::TF) || self.sys.dr7 & dr7::ENABLES != 0 || self.debug.due
+    }
+
+    /// For a load of SS. Only a debugged instruction ends the hold, so only one may start it.
+    pub(in crate::interp) fn hold_debug_traps(&mut self) {
+        self.debug.held = self.is_debugged();
     }
 
     /// The DR6 bits of the enabled breakpoints of these `kinds` that overlap an access.
