@@ -34,15 +34,12 @@ impl Cpu {
     ) -> Result<(), Fatal> {
         loop {
             log::trace!("cpu {}: {event:x?} at {:#x}", self.id, self.rip);
-            let mut second = match self.enter_handler(event, imprecise) {
+            let second = match self.enter_handler(event, imprecise) {
                 Ok(()) => return Ok(()),
                 Err(Stop::Fault(second)) => second,
                 Err(Stop::Unsupported(what)) => return Err(Fatal::Unsupported(what)),
                 Err(other) => unreachable!("{other:?} arises from instructions only"),
             };
-            if second.vector != vector::PF {
-                second.code |= EXTERNAL;
-            }
             event = Event::Fault(match event {
                 Event::Fault(first) if first.vector == vector::DF => {
                     return Err(Fatal::TripleFault);
@@ -55,6 +52,17 @@ impl Cpu {
 
     /// One attempt at delivery. If it fails, no register has changed but CR2.
     pub(in crate::interp) fn enter_handler(&mut self, event: Event, imprecise: bool) -> Step {
+        self.push_and_enter(event, imprecise).map_err(|stop| match stop {
+            Stop::Fault(fault)
+                if fault.vector != vector::PF && !matches!(event, Event::Software(_)) =>
+            {
+                Exception { code: fault.code | EXTERNAL, ..fault }.into()
+            }
+            other => other,
+        })
+    }
+
+    fn push_and_enter(&mut self, event: Event, imprecise: bool) -> Step {
         let (number, code, resume) = match event {
             Event::Fault(exception) => (exception.vector, exception.error_code(), rflags::RF),
             Event::Trap(number) | Event::Interrupt(number) | Event::Software(number) => {
