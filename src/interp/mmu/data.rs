@@ -108,7 +108,7 @@ impl Cpu {
     /// Raises any fault that a store would, and does nothing else.
     pub(in crate::interp) fn check_store(&mut self, sreg: Sreg, offset: u64, len: usize) -> Step {
         let at = self.linear(sreg, offset, len, Intent::Write)?;
-        self.span(at, len, Access::WriteIntent, self.sys.cpl == 3).map(drop)
+        self.span(at, len, Access::WriteIntent, self.sys.cpl == 3, self.code_bits != 64).map(drop)
     }
 
     /// An access that moves no data and never faults, such as a prefetch.
@@ -136,7 +136,7 @@ impl Cpu {
             Reference::Store | Reference::LockStore => Access::Write,
             Reference::LockPrefetchW => Access::WriteIntent,
         };
-        let span = self.span(at, len, access, self.sys.cpl == 3)?;
+        let span = self.span(at, len, access, self.sys.cpl == 3, self.code_bits != 64)?;
         if self.careful {
             if matches!(len, 2 | 4 | 8 | 10) && self.checks_alignment() {
                 require(at.0.is_multiple_of(len.min(8) as u64), Exception::new(vector::AC))?;

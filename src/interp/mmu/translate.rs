@@ -97,7 +97,8 @@ impl Cpu {
         })
     }
 
-    /// Translates both ends of an access before any of it happens.
+    /// Translates both ends of an access before any of it happens. An address that `wraps` has
+    /// 32 bits.
     #[inline]
     pub(super) fn span(
         &mut self,
@@ -105,10 +106,11 @@ impl Cpu {
         len: usize,
         access: Access,
         user: bool,
+        wraps: bool,
     ) -> Step<Span> {
         let first = len.min((PAGE_SIZE - at.page_offset()) as usize);
         let mut next = at.plus(first as u64);
-        if !self.sys.long_mode() {
+        if wraps {
             next.0 &= 0xFFFF_FFFF;
         }
         let mut piece = |at, len| {
@@ -154,6 +156,7 @@ impl Cpu {
             len,
             if intent == Intent::Write { Access::Write } else { Access::Read },
             user,
+            !self.sys.long_mode(),
         )?;
         for piece in &span {
             self.probe(piece.at, piece.len, intent);
