@@ -146,15 +146,16 @@ fn load_table<const GLOBAL: bool, W: Width>(cpu: &mut Cpu, op: &Op) -> Step {
 }
 
 fn store_table(cpu: &mut Cpu, op: &Op, table: DescriptorTable) -> Step {
-    let words: [u16; 5] = std::array::from_fn(|index| {
-        if index == 0 { table.limit } else { (table.base >> (16 * index - 16)) as u16 }
-    });
-    let [limit, low, high, ..] = words;
+    let (sreg, at) = (op.sreg(), cpu.effective_address(op));
+    let base_at = at.wrapping_add(2) & op.address_mask();
+    // Each part has its own alignment, and the limit must not be stored if the base cannot be.
+    cpu.check_store(sreg, at, 2)?;
     if cpu.code_bits == 64 {
-        Any::<0>::store(cpu, op, words)
+        cpu.store(sreg, base_at, table.base)?;
     } else {
-        Any::<0>::store(cpu, op, [limit, low, high])
+        cpu.store(sreg, base_at, table.base as u32)?;
     }
+    cpu.store(sreg, at, table.limit)
 }
 
 fn system_selector(cpu: &mut Cpu, op: &Op) -> Step<u16> {
