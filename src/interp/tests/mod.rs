@@ -2,3 +2,4 @@
 
 mod fixture;
 pub mod harness;
+mod system;
