@@ -6,7 +6,6 @@ use super::state::FpuState;
 pub mod status {
     pub const PRECISION: u16 = 1 << 5;
     pub const EXCEPTIONS: u16 = 0x3F;
-    pub const STACK_FAULT: u16 = 1 << 6;
     /// ES and B, which both say that an unmasked exception is pending.
     pub const PENDING: u16 = 1 << 7 | 1 << 15;
     pub const C1: u16 = 1 << 9;
