@@ -2,7 +2,7 @@
 
 use std::ops::Deref;
 
-use iced_x86::{Instruction, OpKind, Register};
+use iced_x86::{CodeSize, Instruction, OpKind, Register};
 
 use super::AsfOpcode;
 use crate::interp::cpu::slot;
@@ -39,6 +39,16 @@ fn register_place(register: Register) -> u8 {
     }
 }
 
+/// The segment of the memory operand. 64-bit code ignores all overrides but FS and GS, so they
+/// have no say in whether a non-canonical address raises #SS or #GP.
+fn segment_of(raw: &Instruction) -> Register {
+    let mut heeded = *raw;
+    if raw.code_size() == CodeSize::Code64 && raw.segment_prefix() < Register::FS {
+        heeded.set_segment_prefix(Register::None);
+    }
+    heeded.memory_segment()
+}
+
 impl<'a> Insn<'a> {
     pub(super) fn new(
         raw: &'a Instruction,
@@ -49,7 +59,7 @@ impl<'a> Insn<'a> {
     ) -> Self {
         let mut op = Op::default();
         (op.page_offset, op.len) = (raw.ip() as u16, raw.len() as u8);
-        op.segment += raw.memory_segment().number() as u8;
+        op.segment += segment_of(raw).number() as u8;
         let mut insn = Self { raw, bytes, asf, op, quick, in_region, memory: Form::Any };
         for (position, kind) in raw.op_kinds().enumerate().take(4) {
             insn.op.operands[position] = insn.lower_operand(position as u32, kind);
