@@ -13,6 +13,16 @@ use crate::x86::paging::Access;
 /// These need no feature: a CPU that lacks one of them takes its encoding as a no-op.
 pub fn lower(insn: &mut Insn) -> Option<Action> {
     Some(match insn.mnemonic() {
+        // The register forms of PREFETCH are no-ops only on Intel's CPUs.
+        _ if matches!(
+            insn.code(),
+            Code::Reservednop_rm16_r16_0F0D
+                | Code::Reservednop_rm32_r32_0F0D
+                | Code::Reservednop_rm64_r64_0F0D
+        ) =>
+        {
+            super::undefined()
+        }
         M::Nop | M::Reservednop | M::Endbr32 | M::Endbr64 | M::Rdsspd | M::Rdsspq | M::Cldemote => {
             plain(insn, nothing)
         }
