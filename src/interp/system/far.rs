@@ -21,7 +21,7 @@ impl Cpu {
         let inside = if self.is_64_bit(&code) {
             Linear(rip).is_canonical()
         } else {
-            rip & 0xFFFF_FFFF <= code.limit.into()
+            rip <= code.limit.into()
         };
         require(inside, Exception::GP0)?;
         self.mark(code, attr::ACCESSED)
