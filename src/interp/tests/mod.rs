@@ -1,5 +1,6 @@
 //! Tests that run instructions on the interpreter.
 
+mod differential;
 mod fixture;
 pub mod harness;
 mod system;
