@@ -1,4 +1,4 @@
-//! Accesses to only the elements that a mask selects. The others cannot fault.
+//! Accesses to only the elements that a mask selects.
 
 use bytemuck::Pod;
 
@@ -29,7 +29,7 @@ fn set_element<T: Pod>(bytes: &mut [u8], index: usize, value: T) {
     bytes[index * size_of::<T>()..][..size_of::<T>()].copy_from_slice(bytemuck::bytes_of(&value));
 }
 
-/// VMASKMOVPx and VPMASKMOVx to a register.
+/// VMASKMOVPx and VPMASKMOVx to a register. An element that is left out cannot fault.
 pub fn load<W: Width>(cpu: &mut Cpu, op: &Op) -> Step {
     let (shape, start) = (Shape::of(op), cpu.effective_address(op));
     cpu.require_units(shape.units)?;
@@ -43,21 +43,24 @@ pub fn load<W: Width>(cpu: &mut Cpu, op: &Op) -> Step {
 
 /// VMASKMOVPx and VPMASKMOVx to memory.
 pub fn store<W: Width>(cpu: &mut Cpu, op: &Op) -> Step {
+    cpu.require_units(Shape::of(op).units)?;
     let (mask, value) = (cpu.ymm(op.operands[1]), cpu.ymm(op.operands[2]));
     store_selected::<W>(cpu, op, cpu.effective_address(op), mask, value)
 }
 
-/// MASKMOVQ and (V)MASKMOVDQU.
+/// MASKMOVQ and (V)MASKMOVDQU. Whether a byte that is left out can fault is up to the
+/// implementation, and on AMD's it can.
 pub fn store_bytes(cpu: &mut Cpu, op: &Op) -> Step {
-    let shape = Shape::of(op);
+    let (shape, start) = (Shape::of(op), cpu.regs[slot::RDI] & op.address_mask());
+    cpu.require_units(shape.units)?;
     let kind = if shape.units == unit::MMX { kind::MMX } else { kind::XMM };
     let [value, mask] =
         [1, 2].map(|position| cpu.vector_source(kind, op.operands[position], shape));
-    store_selected::<u8>(cpu, op, cpu.regs[slot::RDI], mask, value)?;
     if kind == kind::MMX {
         cpu.enter_mmx();
     }
-    Ok(())
+    cpu.check_store(op.sreg(), start, shape.bytes.into())?;
+    store_selected::<u8>(cpu, op, start, mask, value)
 }
 
 fn store_selected<W: Width>(
@@ -67,9 +70,7 @@ fn store_selected<W: Width>(
     mask: Vector,
     value: Vector,
 ) -> Step {
-    let shape = Shape::of(op);
-    cpu.require_units(shape.units)?;
-    let mut indices = selected::<W>(mask, count::<W>(shape));
+    let mut indices = selected::<W>(mask, count::<W>(Shape::of(op)));
     for index in indices.clone() {
         cpu.check_store(op.sreg(), offset::<W>(op, start, index), size_of::<W>())?;
     }

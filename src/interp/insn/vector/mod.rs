@@ -44,7 +44,9 @@ fn lower_row(insn: &mut Insn) -> Option<Action> {
     let row = table::find(insn.mnemonic() as u16)?;
     let mut shape = Shape::for_row(insn, row);
     shape.imm &= float::predicate_mask(insn.mnemonic());
-    let quick = (0..insn.op_count() as usize).all(|position| insn.form(position) != Form::Any);
+    let rounds_to_memory = row.style.float.is_some() && insn.op0_kind() == OpKind::Memory;
+    let quick = !rounds_to_memory
+        && (0..insn.op_count() as usize).all(|position| insn.form(position) != Form::Any);
     insn.op.operands = shape::operands(insn, row.style);
     shape.keep_in(&mut insn.op);
     Some(match shape.units {

@@ -37,11 +37,13 @@ pub fn execute<M: Memory>(cpu: &mut Cpu, op: &Op) -> Step {
         // A conversion does this even if it raises #XF.
         cpu.enter_mmx();
     }
-    // The flags of a store count only once it has succeeded.
     let (result, raised) = match row.style.float {
-        Some(float) if to == kind::MEMORY || !cpu.lend_mxcsr() => {
+        // The faults of a store come first, and its flags count only once it has succeeded.
+        Some(float) if to == kind::MEMORY => {
+            cpu.check_store(op.sreg(), cpu.effective_address(op), shape.memory.into())?;
             cpu.watch(float, row.kernel, &x)?
         }
+        Some(float) if !cpu.lend_mxcsr() => cpu.watch(float, row.kernel, &x)?,
         _ => ((row.kernel)(&x), 0),
     };
     if to == kind::MEMORY {

@@ -39,6 +39,7 @@ fn encodings(bitness: u32) -> BTreeMap<Code, Vec<u8>> {
     for (pp, prefix) in [&[][..], &[0x66], &[0xF3], &[0xF2]].into_iter().enumerate() {
         for (map, escape) in [&[0x0F][..], &[0x0F, 0x38], &[0x0F, 0x3A]].into_iter().enumerate() {
             heads.extend([&[][..], &[0x48]].map(|rex| [prefix, rex, escape].concat()));
+            heads.push([&[0x66], prefix, escape].concat());
             let vex = |w_and_l: u8| vec![0xC4, 0xE1 + map as u8, 0x78 | w_and_l | pp as u8];
             heads.extend([0, 0x04, 0x80, 0x84].map(vex));
         }
@@ -154,16 +155,19 @@ fn the_host_and_the_guest_keep_their_own_rounding_and_flags() {
 
 #[test]
 fn a_masked_store_that_faults_writes_nothing() {
-    // MASKMOVDQU XMM1, XMM1, with eight bytes in a page that is absent.
-    let (code, start) = ([0x66, 0x0F, 0xF7, 0xC9], DATA + 0xFF8);
-    for (selected, fault, written) in [(8, None, u64::MAX), (9, Some(PF), 0)] {
+    // VMASKMOVPS [RBX], XMM1, XMM1, with two elements in a page that is absent.
+    let (code, start) = ([0xC4, 0xE2, 0x71, 0x2E, 0x0B], DATA + 0xFF8);
+    for (selected, mut expected) in [(2, (None, u64::MAX)), (3, (Some(PF), 0))] {
+        if !CpuModel::for_host(1, None).offers(F::AVX) {
+            expected = (Some(UD), 0);
+        }
         let mut machine = Machine::new(Mode::Long, 0);
         machine.map(DATA + 0x1000, 0);
         machine.edit(|state| {
-            state.gpr[usize::from(crate::interp::cpu::slot::RDI)] = start;
-            state.fpu.ymm[1][..selected].fill(0xFF);
+            state.gpr[RBX] = start;
+            state.fpu.ymm[1][..4 * selected].fill(0xFF);
         });
-        assert_eq!(machine.run(&code).err().map(|delivery| delivery.exception.vector), fault);
-        assert_eq!(machine.read(start, 8), written);
+        let fault = machine.run(&code).err().map(|delivery| delivery.exception.vector);
+        assert_eq!((fault, machine.read(start, 8)), expected);
     }
 }
