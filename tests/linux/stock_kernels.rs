@@ -10,8 +10,8 @@ dmesg -r | sed -n 's/^<[0-4]>/complaint''=/p'
 exit
 "#;
 
-/// What the kernel logs as a warning or worse, but says of any such machine.
-const HARMLESS: &[&str] = &[];
+/// Warnings that say only that the host was busy, or that any PC without such hardware gets.
+const HARMLESS: &[&str] = &["hrtimer: interrupt took"];
 
 fn boots_cleanly(host: Host, kernel: &str, cpus: usize) {
     let linux = Linux::get(kernel);
