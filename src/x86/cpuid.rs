@@ -21,9 +21,9 @@ const HYPERVISOR_LEAF: u32 = 0x4000_0000;
 const SIGNATURE: u32 = 0x0040_0F00;
 const BRAND: &[u8] = b"asfvm x86-64-v3 processor with ASF";
 
-/// FPU, DE, PSE, TSC, MSR, PAE, CX8, APIC, MTRR, PGE, CMOV, PAT, PSE36, MMX and FXSR: the bits
-/// that EDX of leaves 1 and 8000_0001h share.
-const SHARED_EDX: u32 = 0x0183_B37D;
+/// FPU, DE, PSE, TSC, MSR, PAE, MCE, CX8, APIC, MTRR, PGE, MCA, CMOV, PAT, PSE36, MMX and FXSR: the
+/// bits that EDX of leaves 1 and 8000_0001h share.
+const SHARED_EDX: u32 = 0x0183_F3FD;
 /// SEP, CLFSH, SSE, SSE2 and HTT.
 const BASIC_EDX: u32 = SHARED_EDX | 1 << 11 | 1 << 19 | 1 << 25 | 1 << 26 | 1 << 28;
 /// x2APIC, the TSC-deadline timer, and "a hypervisor is present".

@@ -14,6 +14,8 @@ const MTRR_CAP: u32 = 0xFE;
 const SYSENTER_CS: u32 = 0x174;
 const SYSENTER_ESP: u32 = 0x175;
 const SYSENTER_EIP: u32 = 0x176;
+const MCG_CAP: u32 = 0x179;
+const MCG_STATUS: u32 = 0x17A;
 const DEBUG_CTL: u32 = 0x1D9;
 const PAT: u32 = 0x277;
 pub const TSC_DEADLINE: u32 = 0x6E0;
@@ -125,6 +127,8 @@ pub fn read(sys: &SystemState, model: &CpuModel, tsc: u64, index: u32) -> Option
         HWCR => TSC_FREQ_SEL,
         DE_CFG => LFENCE_SERIALISES,
         PATCH_LEVEL | SYS_CFG | NB_CFG | PERF_FIRST..=PERF_LAST => 0,
+        // The machine-check architecture, with no banks and so never an error.
+        MCG_CAP | MCG_STATUS => 0,
         ASF_CFG if model.has_asf() => msrs.asf_fault.into(),
         ASF_EXCEPTION_IP if model.has_asf() => msrs.asf_exception_ip,
         _ => return msrs.mtrrs.read(index),
@@ -162,6 +166,7 @@ pub fn write(sys: &mut SystemState, model: &CpuModel, tsc: u64, index: u32, valu
         GS_BASE => (&mut sys[Sreg::Gs].base, address),
         KERNEL_GS_BASE => (&mut sys.msrs.kernel_gs_base, address),
         TSC_AUX => (&mut sys.msrs.tsc_aux, low_half),
+        MCG_STATUS => return value == 0,
         // These tune or observe hardware that is not there.
         HWCR | DE_CFG | PATCH_LEVEL | SYS_CFG | NB_CFG | PERF_FIRST..=PERF_LAST => return true,
         ASF_CFG if model.has_asf() && value <= 1 => {
