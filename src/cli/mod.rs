@@ -103,6 +103,9 @@ fn conclude(finished: Finished) -> u8 {
         }
         Ending::Failed(error) => (fail(error.into()), true),
     };
+    if finished.out_of_memory && status != 0 {
+        say("the guest ran out of memory; raise --memory");
+    }
     if let Some(rule) = finished.relaxed_rule.filter(|_| crashed) {
         say(format_args!("{rule}; code written for AMD's simulator needs --asf-isa 2010"));
     }

@@ -21,6 +21,7 @@ const PANIC: &str = "Kernel panic - not syncing: ";
 /// Follows a panic when the kernel will spin rather than reset.
 const PANIC_END: &str = "---[ end Kernel panic";
 const ORDERLY: [&str; 3] = ["reboot: Restarting system", "reboot: System halted", "reboot: Power"];
+const OUT_OF_MEMORY: [&str; 2] = ["Out of memory", "deadlocked on memory"];
 /// A shell that has only displayed an old log shows its prompt within this time.
 const PANIC_SILENCE: Duration = Duration::from_millis(500);
 
@@ -93,6 +94,12 @@ impl Console {
     /// What Linux has said about its end since the last call.
     pub fn take_farewell(&self) -> Option<Farewell> {
         self.log.lock().farewell.take()
+    }
+
+    /// Whether the last lines say that Linux ran out of memory.
+    pub fn out_of_memory(&self) -> bool {
+        let log = self.log.lock();
+        log.lines.iter().any(|line| OUT_OF_MEMORY.iter().any(|words| line.contains(words)))
     }
 
     /// The last lines, made printable.

@@ -47,6 +47,8 @@ pub struct Finished {
     pub relaxed_rule: Option<Rule>,
     /// The last lines of the console, unless the user has seen them already.
     pub unseen_log: Vec<String>,
+    /// Linux has lately said that it ran out of memory.
+    pub out_of_memory: bool,
 }
 
 /// Why a guest is no longer running.

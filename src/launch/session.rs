@@ -154,7 +154,8 @@ impl<'a> Session<'a> {
 
     /// Closes the session.
     pub fn finish(self, ending: Ending, unseen_log: Vec<String>) -> Finished {
-        Finished { ending, stats: self.stats, relaxed_rule: self.relaxed_rule, unseen_log }
+        let Self { stats, relaxed_rule, console, .. } = self;
+        Finished { ending, stats, relaxed_rule, unseen_log, out_of_memory: console.out_of_memory() }
     }
 }
 

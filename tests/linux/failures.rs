@@ -61,10 +61,12 @@ fn missing_and_wrong_files() {
 
 #[test]
 fn too_little_memory() {
-    for size in ["1M", "32M", "72M"] {
+    for size in ["1M", "32M"] {
         let run = interpreted("run").args(["--memory", size, "true"]).run();
-        run.exits(125).complains("memory");
+        run.exits(125).complains("--memory");
     }
+    let run = interpreted("run").args(["--memory", "128M", "tail", "/dev/zero"]).run();
+    run.exits(128 + libc::SIGKILL).complains("ran out of memory; raise --memory");
 }
 
 #[test]
@@ -119,7 +121,7 @@ fn a_panic_under_run_shows_the_kernel_log() {
 
 #[test]
 fn a_panic_under_boot_ends_it_whether_the_kernel_resets_or_spins() {
-    for append in ["quiet", "quiet panic=0"] {
+    for append in ["quiet cryptomgr.notests", "quiet cryptomgr.notests panic=0"] {
         let run = interpreted("boot").args(["--initrd", "/etc/passwd", "--append", append]).run();
         run.exits(125).complains("the guest kernel panicked: VFS: Unable to mount root fs");
     }

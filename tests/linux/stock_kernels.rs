@@ -10,8 +10,12 @@ dmesg -r | sed -n 's/^<[0-4]>/complaint''=/p'
 exit
 "#;
 
-/// Warnings that say only that the host was busy, or that any PC without such hardware gets.
-const HARMLESS: &[&str] = &["hrtimer: interrupt took"];
+const HARMLESS: [&str; 2] = [
+    // The host was busy.
+    "hrtimer: interrupt took",
+    // Linux 6.12 says this of every AMD CPU without frequency scaling.
+    "amd_pstate: the _CPC object is not present",
+];
 
 fn boots_cleanly(host: Host, kernel: &str, cpus: usize) {
     let linux = Linux::get(kernel);
