@@ -59,11 +59,19 @@ fn execute<const BYTES: usize>(cpu: &mut Cpu, op: &Op) -> Step {
     }
     let before = (cpu.fpu.status, cpu.fpu.tags);
     operation.run(&mut cpu.fpu, &mut memory, &mut cpu.flags);
-    // An unmasked exception leaves no result to store, unless it only says that it is inexact.
-    if operation.writes_memory() && cpu.fpu.unmasked_exceptions() & !status::PRECISION == 0 {
-        let bytes: [u8; BYTES] = std::array::from_fn(|index| memory.to_le_bytes()[index]);
+    if operation.writes_memory() {
+        // An unmasked exception leaves no result to store, unless it only says that it is inexact.
+        let stored = if cpu.fpu.unmasked_exceptions() & !status::PRECISION == 0 {
+            Any::<0>::store::<[u8; BYTES]>(
+                cpu,
+                op,
+                std::array::from_fn(|i| memory.to_le_bytes()[i]),
+            )
+        } else {
+            cpu.check_store(op.sreg(), offset, BYTES)
+        };
         // A store changes no register's value, so this undoes all of it.
-        Any::<0>::store(cpu, op, bytes).inspect_err(|_| (cpu.fpu.status, cpu.fpu.tags) = before)?;
+        stored.inspect_err(|_| (cpu.fpu.status, cpu.fpu.tags) = before)?;
     }
     cpu.fpu.last_opcode = op.imm() as u16;
     cpu.fpu.last_ip = if real { cpu.sys.code_address(cpu.rip_of(op)).0 } else { cpu.rip_of(op) };
