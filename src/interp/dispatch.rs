@@ -46,11 +46,12 @@ impl Cpu {
         let mut was_open = self.shared.asf().any_open();
         while left > 0 {
             let before = self.retired;
-            if let Err(pause) = self.advance(left, exact) {
-                return pause;
-            }
+            let diverted = match self.advance(left, exact) {
+                Ok(diverted) => diverted,
+                Err(pause) => return pause,
+            };
             // An event counts as an instruction, so that a turn of nothing but faults ends too.
-            left = left.saturating_sub((self.retired - before).max(1));
+            left = left.saturating_sub((self.retired - before + u64::from(diverted)).max(1));
             let open = self.shared.asf().any_open();
             if open && !was_open {
                 return Pause::RegionOpened;
@@ -60,16 +61,17 @@ impl Cpu {
         Pause::Elapsed
     }
 
-    /// Delivers an event, or runs blocks for at most `most` instructions.
+    /// Delivers an event, or runs blocks for at most `most` instructions. Returns whether an event
+    /// or an abort took the place of an instruction.
     #[inline]
-    fn advance(&mut self, most: u64, exact: bool) -> Result<(), Pause> {
+    fn advance(&mut self, most: u64, exact: bool) -> Result<bool, Pause> {
         if self.code_bits != 64 {
             self.rip &= 0xFFFF_FFFF;
         }
         let shadowed = self.shadow.take() == Some(self.rip);
         let pending = self.shared.platform.pending(self.id).any();
         if (self.debug.is_due() || pending) && self.take_event(shadowed)? {
-            return Ok(());
+            return Ok(true);
         }
         if self.sys.activity != Activity::Running {
             return Err(Pause::Idle);
@@ -89,7 +91,7 @@ impl Cpu {
             (false, false) => (Pace::Free, budget + MAX_BLOCK as i32),
         };
         if debugged && self.before_debugged_instruction() {
-            return Ok(());
+            return Ok(false);
         }
         self.control_flags &= !rflags::RF;
         (self.budget, self.attention) = (budget, false);
@@ -109,21 +111,21 @@ impl Cpu {
                 Err(Pause::Power)
             }
             None if std::mem::take(&mut self.spinning) => Err(Pause::Spinning),
-            None => Ok(()),
+            None => Ok(false),
         }
     }
 
     #[inline(never)]
-    fn handle(&mut self, stop: Stop) -> Result<(), Pause> {
+    fn handle(&mut self, stop: Stop) -> Result<bool, Pause> {
         match stop {
             Stop::Fault(exception) => self.deliver(Event::Fault(exception))?,
             Stop::Disallowed => self.refuse_disallowed()?,
             Stop::Aborted => self.roll_back(),
-            Stop::Unfinished | Stop::Preempted | Stop::Missed => {}
+            Stop::Unfinished | Stop::Preempted | Stop::Missed => return Ok(false),
             Stop::Crowded => return Err(Pause::Crowded),
             Stop::Unsupported(what) => return Err(Fatal::Unsupported(what).into()),
         }
-        Ok(())
+        Ok(true)
     }
 
     /// Takes the most urgent event that is not blocked (APM 2, 8.5). Returns whether there was one.
