@@ -8,6 +8,8 @@ mod buffer;
 mod capacity;
 mod cpu_set;
 mod status;
+#[cfg(test)]
+pub mod tests;
 mod variant;
 
 use buffer::{Buffers, State};

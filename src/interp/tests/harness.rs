@@ -237,6 +237,13 @@ impl Machine {
         slot(table, 0)
     }
 
+    /// Makes a vCPU's local APIC send it an NMI.
+    pub fn send_nmi(&self, id: usize) {
+        for (register, value) in [(0xFEE0_0310, (id as u32) << 24), (0xFEE0_0300, 0x4400)] {
+            self.interpreter.platform.mmio_write(id, GuestAddress(register), &value.to_le_bytes());
+        }
+    }
+
     /// The state of vCPU 0.
     pub fn state(&self) -> CpuState {
         self.cpus[0].state()

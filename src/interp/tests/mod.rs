@@ -1,5 +1,7 @@
 //! Tests that run instructions on the interpreter.
 
+mod asf_oracle;
+mod asf_rulings;
 mod differential;
 mod fixture;
 pub mod harness;
