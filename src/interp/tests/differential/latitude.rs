@@ -1,9 +1,11 @@
 //! What the manuals leave undefined, and where real CPUs differ from each other.
 
-use iced_x86::{Code, Instruction, Mnemonic as M, OpKind, RflagsBits as Bits};
+use iced_x86::{
+    Code, CpuidFeature, Instruction, Mnemonic as M, OpKind, Register, RflagsBits as Bits,
+};
 
 use super::codes::{Group, HOST_IS_AMD, is_far};
-use super::layout::{Case, State, image_offset};
+use super::layout::{Case, DATA, State, image_offset};
 use crate::interp::tests::harness::selector::{USER_CODE_64, USER_DATA};
 use crate::x86::bits::rflags;
 use crate::x86::exception::vector;
@@ -58,6 +60,15 @@ pub fn settle(case: &mut Case, accesses: &[(u64, usize)]) -> bool {
         case.start.rflags &= !rflags::AC;
     }
     let Some(&(address, size)) = accesses.first() else { return true };
+    if matches!(instruction.mnemonic(), M::Maskmovq | M::Maskmovdqu | M::Vmaskmovdqu) {
+        select_all_if_it_may_fault(case, &instruction, address);
+    }
+    // The host has components that the model lacks, and steering the address may have named them.
+    if instruction.cpuid_features() == [CpuidFeature::XSAVE]
+        && (case.start.get(Register::EAX) > 7 || case.start.get(Register::EDX) != 0)
+    {
+        return false;
+    }
 
     // The x87's pointers to its last instruction and operand are kept or not as each CPU sees fit.
     // So are reserved fields, and the bits of MXCSR that exist.
@@ -81,6 +92,20 @@ pub fn settle(case: &mut Case, accesses: &[(u64, usize)]) -> bool {
         && matches!(instruction.mnemonic(), M::Bts | M::Btr | M::Btc);
     let room = if strays { size } else { 16 };
     !locks || address as usize % room + size <= room
+}
+
+/// Bytes that MASKMOVQ and MASKMOVDQU do not select may fault or not.
+fn select_all_if_it_may_fault(case: &mut Case, instruction: &Instruction, address: u64) {
+    let in_data = image_offset(address).is_some_and(|at| (DATA.start..DATA.end - 16).contains(&at));
+    if in_data && case.start.code_bits() == 64 {
+        return;
+    }
+    let (mask, fpu) = (instruction.op2_register(), &mut case.start.fpu);
+    if mask.is_mm() {
+        fpu.x87[mask.number()] |= u128::from(u64::MAX);
+    } else {
+        fpu.ymm[mask.number()][..16].fill(0xFF);
+    }
 }
 
 /// Whether a far transfer to this selector and offset does the same on every CPU.
@@ -117,6 +142,8 @@ pub fn works_in_parts(instruction: &Instruction) -> bool {
         || matches!(instruction.mnemonic(), Enter | Pusha | Pushad | Popa | Popad | Bound)
         || matches!(instruction.mnemonic(), Lds | Les | Lfs | Lgs | Lss)
         || matches!(instruction.mnemonic(), Fnstenv | Fnsave | Fldenv | Frstor)
+        || matches!(instruction.mnemonic(), Maskmovq | Maskmovdqu | Vmaskmovdqu)
+        || matches!(instruction.mnemonic(), Vmaskmovps | Vmaskmovpd | Vpmaskmovd | Vpmaskmovq)
 }
 
 /// Whether memory may have changed although the instruction faulted.

@@ -132,7 +132,6 @@ impl Draft<'_> {
             M::Wrfsbase | M::Wrgsbase if rng.bool() => {
                 state.set(instruction.op0_register(), rng.u64(..1 << 46));
             }
-            // The host has components that the model lacks.
             M::Xsave | M::Xsave64 | M::Xrstor | M::Xrstor64 => {
                 state.set(R::EAX, rng.u64(..8));
                 state.set(R::EDX, 0);
