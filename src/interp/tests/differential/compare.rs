@@ -2,12 +2,15 @@
 
 use std::fmt::{Debug, Write};
 
-use iced_x86::{Mnemonic as M, Register, RflagsBits as Bits};
+use iced_x86::{Register, RflagsBits as Bits};
 
+use super::codes::Group;
+use super::faults::{self, Excused};
 use super::latitude;
 use super::layout::{Case, DATA, Outcome, State, mask};
 use crate::x86::bits::rflags;
 use crate::x86::exception::vector;
+use crate::x86::segment::Sreg;
 
 /// The bits of a page fault's error code that do not depend on what the host has paged in.
 const WRITE_OR_FETCH: u32 = 0x12;
@@ -32,27 +35,30 @@ fn bits_of(flags: u32, places: &[(u32, u64)]) -> u64 {
 /// A line for each difference that matters.
 pub fn differences(case: &Case, host: &Outcome, ours: &Outcome) -> String {
     let mut found = Differences::default();
-    // The instruction that faulted, if one did.
-    let stopped = case.listing.iter().find(|(instruction, _)| instruction.ip() == host.state.rip);
-    let culprit = stopped.map(|(instruction, _)| instruction);
-    let vectors = [host.exception.vector, ours.exception.vector];
-    if !culprit.is_some_and(|culprit| latitude::may_fault_either_way(culprit, vectors)) {
+    let culprit = case.listing.iter().find(|(instruction, _)| {
+        instruction.ip() == host.state.rip && host.exception.vector != vector::BP
+    });
+    let (excused, undefined) = match culprit {
+        // A repeated comparison that faults may put back the flags that it began with.
+        Some((instruction, before)) => {
+            let changed =
+                instruction.is_string_instruction().then(|| instruction.rflags_modified());
+            (faults::excused(instruction, host, ours), before | changed.unwrap_or(0))
+        }
+        None => (Excused::default(), case.undefined),
+    };
+    let states = [&case.start, &host.state, &ours.state];
+    if !excused.exception {
         compare_exceptions(&mut found, host, ours);
     }
-
-    let mut undefined = stopped.map_or(case.undefined, |&(_, before)| before);
-    if let Some(instruction) = culprit.filter(|instruction| instruction.is_string_instruction()) {
-        undefined |= instruction.rflags_modified();
+    compare_control(&mut found, states, undefined);
+    if !excused.general_registers {
+        compare_general_registers(&mut found, case, states);
     }
-    let states = [&case.start, &host.state, &ours.state];
-    // These may have loaded some of their registers before they faulted.
-    if !culprit.is_some_and(|culprit| matches!(culprit.mnemonic(), M::Popa | M::Popad)) {
-        compare_integers(&mut found, states, undefined);
-    }
-    if !culprit.is_some_and(latitude::works_in_parts) {
+    if !excused.fpu {
         compare_fpus(&mut found, states, undefined);
     }
-    if host.data != ours.data && !culprit.is_some_and(latitude::may_store_before_fault) {
+    if host.data != ours.data && !excused.memory {
         let is_open = |offset| case.unspecified.iter().any(|range| range.contains(&offset));
         let differs = |&at: &usize| host.data[at] != ours.data[at] && !is_open(DATA.start + at);
         if let Some(first) = (0..DATA.len()).find(differs) {
@@ -81,13 +87,25 @@ macro_rules! check {
     }};
 }
 
-fn compare_integers(found: &mut Differences, states: [&State; 3], undefined: u32) {
+fn compare_general_registers(found: &mut Differences, case: &Case, states: [&State; 3]) {
     // Outside 64-bit code, the upper halves and the upper registers are not kept.
     let wide = states.iter().all(|state| state.code_bits() == 64);
     let (count, width) = if wide { (16, mask(8)) } else { (8, mask(4)) };
-    for (number, register) in Register::values().filter(|r| r.is_gpr64()).take(count).enumerate() {
-        check!(found, states, "{register:?}", |state| state.gpr[number] & width);
+    for number in 0..count {
+        let register = Register::RAX + number as u32;
+        let defined = width & !latitude::open_bits(case, register);
+        check!(found, states, "{register:?}", |state| state.gpr[number] & defined);
     }
+    // Loading a null selector clears the base on some CPUs only.
+    let loads_segment = Group::of(case.listing[0].0.code()) == Group::Segments;
+    for (which, sreg) in [Sreg::Fs, Sreg::Gs].into_iter().enumerate() {
+        if wide && !(loads_segment && states[1].selectors[sreg as usize] < 4) {
+            check!(found, states, "base of {sreg:?}", |state| state.bases[which]);
+        }
+    }
+}
+
+fn compare_control(found: &mut Differences, states: [&State; 3], undefined: u32) {
     check!(found, states, "RIP", |state| state.rip);
     let places = [
         (Bits::CF, rflags::CF),
@@ -101,9 +119,6 @@ fn compare_integers(found: &mut Differences, states: [&State; 3], undefined: u32
     check!(found, states, "defined flags", |state| state.rflags & defined);
     // A return to ring 3 may clear the privilege level of a null selector.
     check!(found, states, "selectors", |state| state.selectors.map(|s| if s < 4 { 0 } else { s }));
-    if wide {
-        check!(found, states, "FS and GS bases", |state| state.bases);
-    }
 }
 
 fn compare_fpus(found: &mut Differences, states: [&State; 3], undefined: u32) {

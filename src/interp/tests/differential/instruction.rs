@@ -21,10 +21,6 @@ pub struct Setting<'a> {
     pub pointers: Option<(R, R)>,
 }
 
-fn nth(first: R, number: usize) -> R {
-    R::try_from(first as usize + number).unwrap()
-}
-
 struct Builder<'a> {
     rng: &'a mut Rng,
     setting: &'a Setting<'a>,
@@ -97,7 +93,7 @@ impl Builder<'_> {
             K::es_rDI => by_address_size([MemoryESDI, MemoryESEDI, MemoryESRDI]),
             K::seg_rDI => by_address_size([MemorySegDI, MemorySegEDI, MemorySegRDI]),
             K::seg_rBX_al => {
-                self.instruction.set_memory_base(nth(self.first_address_register(), 3));
+                self.instruction.set_memory_base(self.first_address_register() + 3);
                 self.instruction.set_memory_index(R::AL);
                 Memory
             }
@@ -163,7 +159,7 @@ impl Builder<'_> {
             _ => 16,
         };
         self.last = if self.rng.one_in(6) { self.last % count } else { self.rng.usize(..count) };
-        nth(first, self.last)
+        first + self.last as u32
     }
 
     fn first_address_register(&self) -> R {

@@ -5,10 +5,11 @@ use iced_x86::{
 };
 
 use super::codes::{Group, HOST_IS_AMD, is_far};
-use super::layout::{Case, DATA, State, image_offset};
+use super::faults::works_in_parts;
+use super::layout::{Case, DATA, IMAGE_SIZE, LIMITS, State, image_offset, mask};
 use crate::interp::tests::harness::selector::{USER_CODE_64, USER_DATA};
+use crate::x86::Linear;
 use crate::x86::bits::rflags;
-use crate::x86::exception::vector;
 
 /// The count and the width of a shift or rotation. `cl` is `None` if its value is not known.
 fn shift_of(instruction: &Instruction, cl: Option<u64>) -> Option<(Option<u64>, u64)> {
@@ -47,8 +48,8 @@ pub fn undefined_after(instruction: &Instruction, before: u32, cl: Option<u64>) 
     Some(before & !only(count.is_some_and(|count| count != 0), written) | undefined)
 }
 
-/// Notes what is open about a case of one instruction that makes these accesses. Returns whether
-/// the case is fit to run.
+/// Notes what is open about a case of one instruction that makes these accesses, and steers it
+/// away from the rest. Returns whether the case is fit to run.
 pub fn settle(case: &mut Case, accesses: &[(u64, usize)]) -> bool {
     let instruction = case.listing[0].0;
     let Some(undefined) = undefined_after(&instruction, 0, Some(case.start.gpr[1])) else {
@@ -59,39 +60,87 @@ pub fn settle(case: &mut Case, accesses: &[(u64, usize)]) -> bool {
         // Which of the parts must be aligned, and how far, varies.
         case.start.rflags &= !rflags::AC;
     }
-    let Some(&(address, size)) = accesses.first() else { return true };
-    if matches!(instruction.mnemonic(), M::Maskmovq | M::Maskmovdqu | M::Vmaskmovdqu) {
-        select_all_if_it_may_fault(case, &instruction, address);
-    }
-    // The host has components that the model lacks, and steering the address may have named them.
-    if instruction.cpuid_features() == [CpuidFeature::XSAVE]
-        && (case.start.get(Register::EAX) > 7 || case.start.get(Register::EDX) != 0)
-    {
+    // These addresses are canonical if the host has five levels of paging.
+    let is_in_doubt =
+        |address: u64| !Linear(address).is_canonical() && matches!(address as i64 >> 56, 0 | -1);
+    if accesses.iter().any(|&(address, _)| is_in_doubt(address)) {
         return false;
     }
-
-    // The x87's pointers to its last instruction and operand are kept or not as each CPU sees fit.
-    // So are reserved fields, and the bits of MXCSR that exist.
-    let open: &[(usize, usize)] = match (instruction.mnemonic(), size) {
-        (M::Fnstenv | M::Fnsave, 14 | 94) => &[(6, 14)],
-        (M::Fnstenv | M::Fnsave, _) => &[(2, 4), (6, 8), (10, 28)],
-        (M::Fxsave | M::Fxsave64 | M::Xsave | M::Xsave64, _) => &[(5, 24), (28, 32), (416, 464)],
-        // Intel's CPUs write only the selector.
-        (M::Push, _) if instruction.op0_register().is_segment_register() && !*HOST_IS_AMD => {
-            &[(2, size)]
-        }
-        _ => &[],
-    };
+    let Some(&(address, size)) = accesses.first() else { return true };
     if let Some(offset) = image_offset(address) {
-        case.unspecified.extend(open.iter().map(|(start, end)| offset + start..offset + end));
+        let fields = open_fields(&instruction, size);
+        case.unspecified.extend(fields.iter().map(|(start, end)| offset + start..offset + end));
     }
+    let is_clear = |len| is_clear_of_boundaries(address, len);
+    match instruction.mnemonic() {
+        M::Maskmovq | M::Maskmovdqu | M::Vmaskmovdqu => {
+            select_all_if_it_may_fault(case, &instruction, address);
+            true
+        }
+        // AMD's CPUs read four bytes for the 16-bit form, and Intel's two.
+        M::Movsxd if size == 2 => is_clear(4) && case.start.rflags & rflags::AC == 0,
+        // The host has components that the model lacks. Unused parts of the area may fault or not.
+        M::Xsave | M::Xsave64 | M::Xrstor | M::Xrstor64 => {
+            case.start.get(Register::EAX) < 8
+                && case.start.get(Register::EDX) == 0
+                && is_clear(size)
+        }
+        _ if instruction.has_lock_prefix() || instruction.mnemonic() == M::Xchg => {
+            !may_lock_the_bus(&instruction, address, size)
+        }
+        _ if *HOST_IS_AMD => true,
+        // Intel's CPUs touch less of a selector's stack slot, and of an FXSAVE area.
+        _ if matches!(Group::of(instruction.code()), Group::Segments | Group::SavedState) => {
+            accesses.iter().all(|&(address, size)| is_clear_of_boundaries(address, 5 * size))
+        }
+        // They also zero-extend the 32-bit registers of a repeat that does nothing.
+        _ if instruction.is_string_instruction() => {
+            let is_32_bit = |kind| matches!(kind, OpKind::MemorySegESI | OpKind::MemoryESEDI);
+            if instruction.op_kinds().any(is_32_bit) {
+                [1, 6, 7].into_iter().for_each(|slot| case.start.gpr[slot] &= mask(4));
+            }
+            true
+        }
+        _ => true,
+    }
+}
 
-    // A lock that spans lines stalls every CPU of the host, whose kernel may punish that.
-    let locks = instruction.has_lock_prefix() || instruction.mnemonic() == M::Xchg;
+/// The bytes of a memory operand of this size that CPUs may fill differently: reserved fields, the
+/// x87's pointers to its last instruction and operand, and the bits of MXCSR that exist.
+fn open_fields(instruction: &Instruction, size: usize) -> Vec<(usize, usize)> {
+    match (instruction.mnemonic(), size) {
+        (M::Fnstenv | M::Fnsave, 14 | 94) => vec![(6, 14)],
+        (M::Fnstenv | M::Fnsave, _) => vec![(2, 4), (6, 8), (10, 28)],
+        (M::Fxsave | M::Fxsave64 | M::Xsave | M::Xsave64, _) => vec![(5, 24), (28, 32), (416, 464)],
+        (M::Push, _) if instruction.op0_register().is_segment_register() && !*HOST_IS_AMD => {
+            vec![(2, size)]
+        }
+        _ => Vec::new(),
+    }
+}
+
+/// The bits of a general register that a case leaves undefined.
+pub fn open_bits(case: &Case, register: Register) -> u64 {
+    let (instruction, _) = &case.listing[0];
+    let is_rights =
+        instruction.mnemonic() == M::Lar && instruction.op0_register().full_register() == register;
+    if is_rights { 0xF_0000 } else { 0 }
+}
+
+/// Whether `len` bytes are in the image, and all fault or all do not.
+fn is_clear_of_boundaries(address: u64, len: usize) -> bool {
+    let boundaries = [DATA.start, DATA.end, IMAGE_SIZE, LIMITS[0], LIMITS[1]];
+    image_offset(address).is_some_and(|start| {
+        boundaries.iter().all(|boundary| !(start + 1..start + len).contains(boundary))
+    })
+}
+
+/// A lock that spans lines stalls every CPU of the host, whose kernel may punish that.
+fn may_lock_the_bus(instruction: &Instruction, address: u64, size: usize) -> bool {
     let strays = instruction.op1_kind() == OpKind::Register
         && matches!(instruction.mnemonic(), M::Bts | M::Btr | M::Btc);
     let room = if strays { size } else { 16 };
-    !locks || address as usize % room + size <= room
+    address as usize % room + size > room
 }
 
 /// Bytes that MASKMOVQ and MASKMOVDQU do not select may fault or not.
@@ -115,40 +164,4 @@ pub fn is_portable_transfer(code: Code, from: &State, (selector, offset): (u16, 
     // A call may address its stack in the old mode or in the new one.
     let stack_is_clear = code.mnemonic() != M::Call && from.selectors[2] == USER_DATA;
     (!changes_mode || stack_is_clear) && (to_64_bit || offset >> 32 == 0 || *HOST_IS_AMD)
-}
-
-/// Whether an instruction that raises one of these exceptions on one CPU may raise the other on
-/// another, or the same one with another code or address.
-pub fn may_fault_either_way(instruction: &Instruction, vectors: [u8; 2]) -> bool {
-    let either = |vector| vectors.contains(&vector);
-    let about_memory = |vector| matches!(vector, vector::SS | vector::GP | vector::PF | vector::AC);
-    if either(vector::UD) {
-        // How many bytes of UD0 and UD1 are fetched.
-        return either(vector::PF) && matches!(instruction.mnemonic(), M::Ud0 | M::Ud1);
-    }
-    if works_in_parts(instruction) && (either(vector::PF) || either(vector::SS)) {
-        return vectors.into_iter().all(|vector| about_memory(vector) || vector == vector::NP);
-    }
-    either(vector::AC) && vectors.into_iter().all(about_memory)
-}
-
-/// Whether the instruction makes several accesses in no set order, so that a fault may leave some
-/// of them done.
-pub fn works_in_parts(instruction: &Instruction) -> bool {
-    use M::*;
-    is_far(instruction.code())
-        || instruction.is_vsib()
-        || Group::of(instruction.code()) == Group::SavedState
-        || matches!(instruction.mnemonic(), Enter | Pusha | Pushad | Popa | Popad | Bound)
-        || matches!(instruction.mnemonic(), Lds | Les | Lfs | Lgs | Lss)
-        || matches!(instruction.mnemonic(), Fnstenv | Fnsave | Fldenv | Frstor)
-        || matches!(instruction.mnemonic(), Maskmovq | Maskmovdqu | Vmaskmovdqu)
-        || matches!(instruction.mnemonic(), Vmaskmovps | Vmaskmovpd | Vpmaskmovd | Vpmaskmovq)
-}
-
-/// Whether memory may have changed although the instruction faulted.
-pub fn may_store_before_fault(instruction: &Instruction) -> bool {
-    let is_wide = instruction.op0_kind() == OpKind::Memory && instruction.memory_size().size() > 8;
-    let is_exchange = instruction.mnemonic() == M::Cmpxchg16b;
-    works_in_parts(instruction) || is_wide && !is_exchange || instruction.mnemonic() == M::Call
 }

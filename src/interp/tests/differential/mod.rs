@@ -9,6 +9,7 @@
 
 mod codes;
 mod compare;
+mod faults;
 mod guest;
 mod host;
 mod instruction;
@@ -52,6 +53,8 @@ struct Bench {
     scale: u64,
     subjects: usize,
     cases: u64,
+    /// The cases that ended without a fault.
+    completed: u64,
     failures: Vec<(String, String)>,
 }
 
@@ -71,6 +74,7 @@ impl Bench {
             scale: setting("ASFVM_TEST_SCALE", 1),
             subjects: 0,
             cases: 0,
+            completed: 0,
             failures: Vec::new(),
         }
     }
@@ -98,7 +102,9 @@ impl Bench {
             };
             match verdict {
                 Ok(Some(outcome)) => {
-                    completed |= outcome.exception.vector == vector::BP;
+                    let ran_to_end = outcome.exception.vector == vector::BP;
+                    completed |= ran_to_end;
+                    self.completed += u64::from(ran_to_end);
                     wasted = if completed { 0 } else { wasted + 1 };
                     done += 1;
                     self.cases += 1;
@@ -132,8 +138,8 @@ impl Bench {
     }
 
     fn finish(self) {
-        let Self { seed, scale, subjects, cases, failures, .. } = self;
-        println!("{subjects} subjects, {cases} cases");
+        let Self { seed, scale, subjects, cases, completed, failures, .. } = self;
+        println!("{subjects} subjects, {cases} cases, {completed} of them without a fault");
         let test = std::thread::current().name().unwrap_or("differential").to_owned();
         for (name, text) in failures.iter().take(SHOWN) {
             let settings = format!("ASFVM_TEST_SEED={seed} ASFVM_TEST_SCALE={scale}");

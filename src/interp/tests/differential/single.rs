@@ -85,8 +85,16 @@ fn target(source: &mut Source, code: Code, state: &State, from: usize) -> (u16, 
         1 => from + rng.usize(16..120),
         _ => Some(rng.usize(CODE)).filter(|at| !(from..from + 16).contains(at)).unwrap_or(0),
     };
-    let wild = if rng.one_in(24) { 1 << rng.pick(&[16, 47, 63]) } else { 0 };
+    let wild = if rng.one_in(24) { 1 << rng.pick(&[16, 57, 63]) } else { 0 };
     (selector, (source.arena + offset as u64).wrapping_sub(segment(selector).base) ^ wild)
+}
+
+/// Whether the last operand, or the top of the stack, is a selector to be loaded or examined.
+fn takes_selector(instruction: &Instruction) -> bool {
+    match instruction.mnemonic() {
+        M::Mov | M::Pop => instruction.op0_register().is_segment_register(),
+        other => matches!(other, M::Lar | M::Lsl | M::Verr | M::Verw),
+    }
 }
 
 fn address_of(access: &UsedMemory, state: &State) -> u64 {
@@ -129,30 +137,21 @@ impl Draft<'_> {
             M::Pcmpestri | M::Pcmpestrm | M::Vpcmpestri | M::Vpcmpestrm if rng.bool() => {
                 [state.gpr[0], state.gpr[2]] = [(); 2].map(|()| rng.i64(-18..18) as u64);
             }
-            M::Wrfsbase | M::Wrgsbase if rng.bool() => {
-                state.set(instruction.op0_register(), rng.u64(..1 << 46));
+            // A host with five levels of paging takes 57-bit bases.
+            M::Wrfsbase | M::Wrgsbase => {
+                let base = (integer(rng, 8) as i64 >> 16) as u64;
+                state.set(instruction.op0_register(), base ^ u64::from(rng.one_in(8)) << 62);
             }
             M::Xsave | M::Xsave64 | M::Xrstor | M::Xrstor64 => {
                 state.set(R::EAX, rng.u64(..8));
                 state.set(R::EDX, 0);
             }
-            M::Mov | M::Lar | M::Lsl | M::Verr | M::Verw if self.takes_selector() => {
-                let source = register(instruction.op_count() - 1);
-                let low_word = source.map(|r| r.full_register().number());
-                if let Some(slot) = low_word {
-                    self.case.start.gpr[slot] =
-                        self.case.start.gpr[slot] & !0xFFFF | u64::from(self.target.0);
+            _ if takes_selector(instruction) => {
+                if let Some(source) = register(instruction.op_count() - 1) {
+                    state.set(R::AX + source.number() as u32, self.target.0.into());
                 }
             }
             _ => {}
-        }
-    }
-
-    /// Whether the last operand, or the top of the stack, is a selector to be loaded or examined.
-    fn takes_selector(&self) -> bool {
-        match self.instruction.mnemonic() {
-            M::Mov | M::Pop => self.instruction.op0_register().is_segment_register(),
-            other => matches!(other, M::Lar | M::Lsl | M::Verr | M::Verw),
         }
     }
 
@@ -231,7 +230,7 @@ impl Draft<'_> {
     /// Contents of memory that random ones would seldom or never be.
     fn steer_memory(&mut self, accesses: &[(u64, usize)]) {
         let Some(&(address, size)) = accesses.first() else { return };
-        let takes_selector = self.takes_selector();
+
         let (instruction, case, rng) = (&self.instruction, &mut self.case, &mut self.source.rng);
         let (selector, offset) = (u64::from(self.target.0), self.target.1);
         let [rax, _, rdx, ..] = case.start.gpr;
@@ -240,7 +239,7 @@ impl Draft<'_> {
         };
         let far_pointer = || [words(size - 2, &[offset]), words(2, &[selector])].concat();
         let bytes = match instruction.mnemonic() {
-            _ if takes_selector => words(2, &[selector]),
+            _ if takes_selector(instruction) => words(2, &[selector]),
             M::Lds | M::Les | M::Lfs | M::Lgs | M::Lss => far_pointer(),
             _ if instruction.is_jmp_far_indirect() || instruction.is_call_far_indirect() => {
                 far_pointer()

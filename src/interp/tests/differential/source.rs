@@ -97,7 +97,7 @@ impl Source {
             0..3 => DATA_SEAM,
             3 | 4 => rng.pick(&[DATA.start, DATA.end, DATA.end, IMAGE_SIZE]),
             5 => rng.pick(&LIMITS),
-            6 if rng.one_in(3) => return easy | 1 << rng.u8(47..64),
+            6 if rng.one_in(3) => return easy | 1 << rng.u8(57..64),
             6..11 => return easy + rng.u64(..64),
             _ => return easy + rng.u64(..64) / size as u64 * size as u64,
         };
