@@ -5,17 +5,20 @@
 #define _GNU_SOURCE
 #include <errno.h>
 #include <fcntl.h>
+#include <linux/random.h>
 #include <poll.h>
 #include <signal.h>
 #include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <sys/mount.h>
 #include <sys/reboot.h>
 #include <sys/signalfd.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
+#include <time.h>
 #include <unistd.h>
 
 #include "channel.h"
@@ -89,6 +92,21 @@ static char **take_list(char **cursor)
 	return list;
 }
 
+/* The kernel may have slept in a snapshot for months, and has shared its random state since. */
+static void refresh(const char *freshness)
+{
+	struct { int bits, size; char seed[64 + 1]; } entropy = { 256, 64, "" };
+	struct timespec now;
+	int random = open("/dev/urandom", O_WRONLY);
+
+	if (sscanf(freshness, "%ld %ld %64s", &now.tv_sec, &now.tv_nsec, entropy.seed) != 3 ||
+	    clock_settime(CLOCK_REALTIME, &now))
+		fail("set the clock");
+	if (ioctl(random, RNDADDENTROPY, &entropy) || ioctl(random, RNDRESEEDCRNG))
+		fail("seed the random number generator");
+	close(random);
+}
+
 static struct job receive_job(void)
 {
 	struct job job;
@@ -105,6 +123,7 @@ static struct job receive_job(void)
 		memcpy(text + size, channel_window, length);
 		size += length;
 	}
+	refresh(take_string(&text));
 	job.merge_output = atoi(take_string(&text));
 	job.directory = take_string(&text);
 	job.path = take_string(&text);

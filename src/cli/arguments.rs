@@ -50,6 +50,8 @@ pub enum Command {
     },
     /// Show what this host offers, and the fix for what it lacks
     Doctor,
+    /// Delete the snapshots from which `run` and `demo` start
+    ClearCache,
 }
 
 #[derive(Args)]
@@ -78,6 +80,9 @@ pub struct MachineArguments {
     /// The revision of ASF: spec, or 2010 for that of AMD's simulator
     #[arg(long, value_name = "ISA", default_value_t)]
     asf_isa: Isa,
+    /// Boot afresh, and keep no snapshot of the boot
+    #[arg(long)]
+    no_cache: bool,
 }
 
 impl MachineArguments {
@@ -90,6 +95,7 @@ impl MachineArguments {
             model: self.asf_model,
             kernel: self.kernel.clone(),
             timeout: self.timeout,
+            cache: !self.no_cache,
         }
     }
 }

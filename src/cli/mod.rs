@@ -52,6 +52,7 @@ fn execute(command: Command) -> Result<u8, Error> {
             print(&report)?;
             return Ok(if healthy { 0 } else { FAILED });
         }
+        Command::ClearCache => return Ok(launch::clear_cache().map(|()| 0)?),
         Command::Demo(machine) => {
             let finished = start(&machine, launch::demo)?;
             if let Ending::Exited(0) = finished.ending {

@@ -1,11 +1,13 @@
 //! Gregorian dates, as the real-time clock holds them.
 
+use serde::{Deserialize, Serialize};
+
 pub const SECONDS_PER_DAY: u64 = 86_400;
 /// Days from the start of year 0 to the start of 1970.
 const UNIX_EPOCH_DAYS: u64 = 719_528;
 
 /// A date and time. The guest sets each field alone, so any of them can be out of range.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Date {
     pub century: u8,
     pub year: u8,

@@ -15,6 +15,7 @@ use std::ops::Range;
 use std::sync::OnceLock;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use serde::{Deserialize, Serialize};
 use vm_memory::Bytes;
 
 use super::PortDevice;
@@ -62,6 +63,14 @@ struct State {
     guest_waits: bool,
 }
 
+/// What the guest has told a channel whose streams are all still unused.
+#[derive(Serialize, Deserialize)]
+pub struct ChannelState {
+    window: Vec<u64>,
+    result: i32,
+    guest_waits: bool,
+}
+
 struct Guest {
     ram: Ram,
     doorbell: Box<dyn Fn() + Send + Sync>,
@@ -79,6 +88,30 @@ impl Channel {
     /// Attaches the guest's memory and a way to wake it. Only the first call counts.
     pub fn connect(&self, ram: Ram, doorbell: impl Fn() + Send + Sync + 'static) {
         self.guest.get_or_init(|| Guest { ram, doorbell: Box::new(doorbell) });
+    }
+
+    /// Whether the guest is waiting for the doorbell.
+    pub fn guest_waits(&self) -> bool {
+        self.state.lock().guest_waits
+    }
+
+    /// Returns once the guest is waiting for the doorbell.
+    pub fn await_guest(&self) {
+        self.changed.wait_while(&mut self.state.lock(), |state| !state.guest_waits);
+    }
+
+    pub fn save(&self) -> ChannelState {
+        let State { ref window, result, guest_waits, .. } = *self.state.lock();
+        ChannelState { window: window.iter().map(|page| page.0).collect(), result, guest_waits }
+    }
+
+    pub fn restore(&self, ChannelState { window, result, guest_waits }: ChannelState) {
+        *self.state.lock() = State {
+            window: window.into_iter().map(GuestAddress).collect(),
+            result,
+            guest_waits,
+            ..State::default()
+        };
     }
 
     /// Sends `data`, waiting for room. Returns false if the stream is closed.

@@ -1,5 +1,9 @@
 //! The built-in devices on their bus: which one answers each port, address and MSR.
 
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
 use super::apic::LocalApic;
 use super::clock::Clock;
 use super::fw_cfg::FwCfg;
@@ -70,6 +74,7 @@ fn io_apic_offset(address: u64) -> Option<u32> {
 }
 
 /// Every built-in device but the serial port, whose output can block.
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Chipset {
     pub interrupts: Interrupts,
     /// The first way in which the guest asked to stop.
@@ -96,6 +101,13 @@ impl Chipset {
             fw_cfg: FwCfg::new(cpus, ram_size),
             kvmclock: KvmClock::new(cpus),
         }
+    }
+
+    /// Goes on from a snapshot, by `clock`.
+    pub fn resume(&mut self, clock: &Clock) {
+        self.set_time(clock.nanos());
+        self.rtc.set_date(self.now, clock.start_time + Duration::from_nanos(self.now));
+        self.interrupts.touch_all();
     }
 
     /// Sets the time of the accesses that follow. It never goes back, even if the host's CPUs

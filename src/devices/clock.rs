@@ -5,6 +5,8 @@ use std::arch::x86_64::{_mm_lfence, _rdtsc};
 use std::sync::OnceLock;
 use std::time::{Duration, SystemTime};
 
+use serde::{Deserialize, Serialize};
+
 use super::timing::NANOS_PER_SECOND;
 
 const NANOS_PER_MILLI: u64 = 1_000_000;
@@ -34,6 +36,14 @@ impl Scale {
     }
 }
 
+/// A stopped [`Clock`].
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct ClockState {
+    tsc: u64,
+    start_tsc: u64,
+    khz: u32,
+}
+
 /// The machine's time base. Clones tell the same time.
 #[derive(Clone, Debug)]
 pub struct Clock {
@@ -60,6 +70,27 @@ impl Clock {
         let khz = *KHZ.get_or_init(|| calibrate(Reading::best, std::thread::sleep));
         let start_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         Self { origin: 0, start_tsc: read_host_tsc(), start_time, scale: Scale::new(khz), khz }
+    }
+
+    pub fn save(&self) -> ClockState {
+        ClockState { tsc: self.tsc(), start_tsc: self.start_tsc, khz: self.khz }
+    }
+
+    /// A clock that goes on where another stopped. `None` if this host's TSC cannot stand in.
+    pub fn resume(ClockState { tsc, start_tsc, khz }: ClockState) -> Option<Self> {
+        let host = Self::host_tsc();
+        let origin =
+            host.start_tsc.checked_sub(tsc).filter(|_| host.khz.abs_diff(khz) <= khz / 2000)?;
+        let clock = Self { origin, start_tsc, scale: Scale::new(khz), khz, ..host };
+        Some(Self {
+            start_time: clock.start_time.saturating_sub(Duration::from_nanos(clock.nanos())),
+            ..clock
+        })
+    }
+
+    /// What is added to the host's TSC to give the guest's.
+    pub fn tsc_offset(&self) -> u64 {
+        self.origin.wrapping_neg()
     }
 
     /// The guest's TSC.
@@ -186,6 +217,20 @@ mod tests {
             assert!(clock.deadline_for(tsc) <= clock.nanos_at(tsc) + 1);
         }
         assert_eq!(clock.deadline_for(1), 0);
+    }
+
+    #[test]
+    fn a_resumed_clock_goes_on_from_where_it_stopped_at_the_same_rate() {
+        let before = Clock::starting_at_zero();
+        let state = ClockState { tsc: u64::from(before.khz) * 3000, ..before.save() };
+        let resumed = Clock::resume(state).unwrap();
+        let now = resumed.tsc();
+        assert!((state.tsc..=state.tsc + before.tsc()).contains(&now));
+        assert!(
+            resumed.start_time + Duration::from_secs(3)
+                <= SystemTime::UNIX_EPOCH.elapsed().unwrap() + Duration::from_micros(1)
+        );
+        assert!(Clock::resume(ClockState { khz: state.khz / 100 * 99, ..state }).is_none());
     }
 
     #[test]

@@ -1,5 +1,7 @@
 //! QEMU's firmware configuration ports, where small kernels look up the machine's size.
 
+use serde::{Deserialize, Serialize};
+
 const SIGNATURE: u16 = 0x00;
 const FEATURES: u16 = 0x01;
 const RAM_SIZE: u16 = 0x03;
@@ -9,7 +11,7 @@ const MAX_CPUS: u16 = 0x0F;
 /// The port interface, without DMA.
 const TRADITIONAL_INTERFACE: u64 = 1;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct FwCfg {
     cpus: u64,
     ram_size: u64,

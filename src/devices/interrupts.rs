@@ -2,6 +2,8 @@
 
 use std::mem;
 
+use serde::{Deserialize, Serialize};
+
 use super::apic::{Effect, LocalApic};
 use super::io_apic::IoApic;
 use super::layout::irq;
@@ -46,7 +48,7 @@ impl Pending {
 }
 
 /// All the interrupt controllers.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Interrupts {
     apics: Vec<LocalApic>,
     io_apic: IoApic,
@@ -161,6 +163,10 @@ impl Interrupts {
         // The output drops during the cycle, so that a further request is a new edge.
         self.pass_on_pic_output(false);
         Some(self.with_pics(Pics::acknowledge))
+    }
+
+    pub fn touch_all(&mut self) {
+        self.touched = u64::MAX >> (64 - self.apics.len());
     }
 
     pub fn take_touched(&mut self) -> u64 {

@@ -1,5 +1,7 @@
 //! The I/O APIC: Intel's 82093AA with the EOI register of its successors.
 
+use serde::{Deserialize, Serialize};
+
 use super::message::{Delivery, Destination, LEVEL_TRIGGERED, MASKED, Message};
 
 const PINS: usize = 24;
@@ -21,7 +23,7 @@ const REMOTE_IRR: u64 = 1 << 14;
 const ENTRY_WRITABLE: u64 = 0xFF00_0000_0001_AFFF;
 
 /// Lines are given as asserted or not, so an entry's polarity has no effect.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct IoApic {
     id: u32,
     selected: u8,

@@ -1,6 +1,7 @@
 //! KVM's paravirtual clock, from which Linux learns the TSC's rate and the time of day
 //! (`Documentation/virt/kvm/x86/msr.rst`).
 
+use serde::{Deserialize, Serialize};
 use vm_memory::Bytes;
 
 use super::clock::Clock;
@@ -15,6 +16,7 @@ const TSC_STABLE: u8 = 1;
 const VERSION: u32 = 2;
 
 /// The two MSRs. Each holds the address of a record in RAM.
+#[derive(Clone, Serialize, Deserialize)]
 pub struct KvmClock {
     wall_clock: u64,
     system_time: Vec<u64>,

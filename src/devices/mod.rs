@@ -28,5 +28,5 @@ mod uart;
 pub use clock::Clock;
 pub use interrupts::Pending;
 pub use layout::MAX_CPUS;
-pub use platform::{Platform, PlatformConfig, PortDevice, Wake, members};
+pub use platform::{Platform, PlatformConfig, PlatformState, PortDevice, Wake, members};
 pub use power::PowerEvent;

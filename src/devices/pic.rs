@@ -2,6 +2,8 @@
 
 use std::mem;
 
+use serde::{Deserialize, Serialize};
+
 /// The primary's input that the secondary drives.
 const CASCADE: u8 = 2;
 /// The input reported when a request has gone before it is acknowledged.
@@ -10,7 +12,7 @@ const SPURIOUS: u8 = 7;
 const LEVEL_CAPABLE: [u8; 2] = [0xF8, 0xDE];
 
 /// One chip. Each mask has one bit for each input.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct Chip {
     lines: u8,
     level_triggered: u8,
@@ -135,7 +137,7 @@ impl Chip {
 }
 
 /// Chip 0 is the primary, with lines 0 to 7. Chip 1 has lines 8 to 15.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Pics([Chip; 2]);
 
 impl Default for Pics {

@@ -2,6 +2,8 @@
 
 use std::mem;
 
+use serde::{Deserialize, Serialize};
+
 use super::timing::{MIN_PERIOD, NEVER, Rate, next_period};
 
 const RATE: Rate = Rate(1_193_182);
@@ -15,7 +17,7 @@ const LOW_BYTE: u8 = 1 << 4;
 const HIGH_BYTE: u8 = 1 << 5;
 const BOTH_BYTES: u8 = LOW_BYTE | HIGH_BYTE;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Mode {
     TerminalCount,
     OneShot,
@@ -25,7 +27,7 @@ enum Mode {
     HardwareStrobe,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Progress {
     /// Waiting for a count.
     Empty,
@@ -38,7 +40,7 @@ enum Progress {
 }
 
 /// One counter. Its times are in ticks.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 struct Channel {
     control: u8,
     /// From 1 to 65,536.
@@ -190,7 +192,7 @@ impl Channel {
     }
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Pit {
     channels: [Channel; 3],
     /// The tick at which channel 0 interrupts next.

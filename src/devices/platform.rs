@@ -8,13 +8,14 @@ use std::sync::atomic::{AtomicU8, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use super::chipset::Chipset;
-use super::clock::Clock;
+use super::clock::{Clock, ClockState};
 use super::interrupts::Pending;
 use super::layout::{MAX_CPUS, irq, port};
 use super::power::PowerEvent;
-use super::uart::Uart;
+use super::uart::{Uart, UartState};
 use crate::memory::{GuestAddress, Ram};
 use crate::x86::cpuid::CpuModel;
 use crate::x86::msr;
@@ -45,6 +46,14 @@ pub struct PlatformConfig {
     pub wake: Arc<dyn Wake>,
     /// These take precedence over the built-in devices.
     pub ports: Vec<(Range<u16>, Arc<dyn PortDevice>)>,
+}
+
+/// The built-in devices at a standstill.
+#[derive(Serialize, Deserialize)]
+pub struct PlatformState {
+    chipset: Chipset,
+    com1: UartState,
+    pub clock: ClockState,
 }
 
 type Console = Uart<Box<dyn Write + Send>>;
@@ -92,6 +101,26 @@ impl Platform {
             pending: (0..cpus).map(|_| AtomicU8::new(0)).collect(),
             power_event: OnceLock::new(),
         }
+    }
+
+    /// No vCPU may be running.
+    pub fn save(&self) -> PlatformState {
+        PlatformState {
+            chipset: self.chipset.lock().clone(),
+            com1: self.com1.lock().save(),
+            clock: self.clock.save(),
+        }
+    }
+
+    /// Gives the devices of a new platform the state of one with the same shape, whose clock this
+    /// one has resumed. Returns `None` if the state is not valid.
+    pub fn restore(mut self, state: PlatformState) -> Option<Self> {
+        self.com1 = Mutex::new(self.com1.into_inner().restore(state.com1)?);
+        self.with_chipset(|chipset| {
+            *chipset = state.chipset;
+            chipset.resume(&self.clock);
+        });
+        Some(self)
     }
 
     pub fn clock(&self) -> &Clock {

@@ -1,5 +1,7 @@
 //! ACPI's fixed hardware: the PM1 registers and the PM timer (ACPI 6.5, section 4.8.3).
 
+use serde::{Deserialize, Serialize};
+
 use super::layout::{SLEEP_TYPE_OFF, port};
 use super::timing::{NEVER, Rate};
 
@@ -21,7 +23,7 @@ const SLEEP_TYPE: u8 = 7 << 2;
 const SLEEP_ENABLE: u8 = 1 << 5;
 
 /// How the guest ended the run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum PowerEvent {
     Off,
     Reset,
@@ -29,7 +31,7 @@ pub enum PowerEvent {
     DebugExit(u32),
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct PowerManagement {
     enable: [u8; 2],
     sleep_type: u8,

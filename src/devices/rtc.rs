@@ -3,6 +3,8 @@
 use std::mem;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use super::calendar::{Date, SECONDS_PER_DAY};
 use super::layout::CMOS_CENTURY;
 use super::timing::{NEVER, Rate};
@@ -43,10 +45,11 @@ const PM: u8 = 0x80;
 /// An alarm register from here up matches any time.
 const ALARM_ANY: u8 = 0xC0;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Rtc {
     selected: u8,
     /// Every register that is not part of `date`.
+    #[serde(with = "serde_big_array::BigArray")]
     memory: [u8; 128],
     date: Date,
     /// Added to the machine's time in ticks, this gives the state of the divider chain.
@@ -68,6 +71,12 @@ impl Rtc {
         *rtc.register_mut(A) = 0x26;
         *rtc.register_mut(B) = B_24_HOURS;
         rtc
+    }
+
+    /// Shows `time` since 1970 from `now` on, as a battery-backed clock would after a long pause.
+    pub fn set_date(&mut self, now: u64, time: Duration) {
+        self.advance(now);
+        self.date = Date::from_unix(time.as_secs());
     }
 
     fn register(&self, index: u8) -> u8 {

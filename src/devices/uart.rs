@@ -10,8 +10,9 @@ use std::convert::Infallible;
 use std::io::Write;
 use std::mem;
 
+use serde::{Deserialize, Serialize};
 use vm_superio::serial::NoEvents;
-use vm_superio::{Serial, Trigger};
+use vm_superio::{Serial, SerialState, Trigger};
 
 const DATA: u8 = 0;
 const INTERRUPT_ENABLE: u8 = 1;
@@ -39,6 +40,31 @@ impl Trigger for Edge {
     }
 }
 
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "SerialState")]
+struct Registers {
+    baud_divisor_low: u8,
+    baud_divisor_high: u8,
+    interrupt_enable: u8,
+    interrupt_identification: u8,
+    line_control: u8,
+    line_status: u8,
+    modem_control: u8,
+    modem_status: u8,
+    scratch: u8,
+    in_buffer: Vec<u8>,
+}
+
+/// A [`Uart`] without its output.
+#[derive(Serialize, Deserialize)]
+pub struct UartState {
+    #[serde(with = "Registers")]
+    registers: SerialState,
+    input: VecDeque<u8>,
+    offered: bool,
+    polls: u8,
+}
+
 pub struct Uart<W: Write> {
     serial: Serial<Edge, NoEvents, W>,
     input: VecDeque<u8>,
@@ -52,6 +78,34 @@ impl<W: Write> Uart<W> {
     pub fn new(output: W) -> Self {
         let serial = Serial::new(Edge::default(), output);
         Self { serial, input: VecDeque::new(), offered: false, polls: 0 }
+    }
+
+    pub fn save(&self) -> UartState {
+        UartState {
+            registers: self.serial.state(),
+            input: self.input.clone(),
+            offered: self.offered,
+            polls: self.polls,
+        }
+    }
+
+    /// Takes on a saved state. Returns `None` if no port can have it.
+    pub fn restore(
+        self,
+        UartState { registers, input, offered, polls }: UartState,
+    ) -> Option<Self> {
+        Some(Self {
+            serial: Serial::from_state(
+                &registers,
+                Edge::default(),
+                NoEvents,
+                self.serial.into_writer(),
+            )
+            .ok()?,
+            input,
+            offered,
+            polls,
+        })
     }
 
     /// Whether the interrupt line has pulsed since the last call.

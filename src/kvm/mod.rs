@@ -35,6 +35,13 @@ pub enum KvmKind {
     Software,
 }
 
+impl KvmKind {
+    /// Whether the guest's TSC can differ from the host's.
+    pub fn offsets_tsc(self) -> bool {
+        self == Self::Hardware
+    }
+}
+
 /// A KVM that asfvm can use.
 pub struct Host {
     kvm: kvm_ioctls::Kvm,
@@ -136,7 +143,7 @@ impl Engine {
             threads: Vec::new(),
         };
         for id in 0..common.kickers.len() {
-            let fd = setup::create_vcpu(&common.vm, &common.model, id)?;
+            let fd = setup::create_vcpu(&common.vm, &common.model, common.platform.clock(), id)?;
             let mut vcpu = vcpu::Vcpu { id, fd, common: Arc::clone(&common), breakpoint: None };
             let (sender, departures) = mpsc::channel();
             let (report, wake) = (report.clone(), Arc::clone(wake));

@@ -53,8 +53,8 @@ pub fn kind(kvm: &Kvm, model: &CpuModel) -> Result<KvmKind, Error> {
     sys[Sreg::Cs] = Segment::flat(0x08, attr::FLAT_CODE_64);
 
     let vm = setup::create_vm(kvm, ram.clone())?;
-    let mut vcpu = setup::create_vcpu(&vm, model, 0)?;
-    let clock = Clock::host_tsc();
+    let clock = Clock::starting_at_zero();
+    let mut vcpu = setup::create_vcpu(&vm, model, &clock, 0)?;
     // The second round moves a page behind KVM's back, as the interpreter will.
     for page in DATA_PAGES {
         store(page, page);

@@ -13,6 +13,7 @@ use kvm_ioctls::{
 
 use super::error::{Context, Error};
 use super::sys::{self, Vm};
+use crate::devices::Clock;
 use crate::memory::Ram;
 use crate::x86::cpuid::CpuModel;
 use crate::x86::msr;
@@ -56,7 +57,7 @@ pub fn create_vm(kvm: &Kvm, ram: Ram) -> Result<Vm, Error> {
     Vm::new(vm, ram)
 }
 
-pub fn create_vcpu(vm: &Vm, model: &CpuModel, id: usize) -> Result<VcpuFd, Error> {
+pub fn create_vcpu(vm: &Vm, model: &CpuModel, clock: &Clock, id: usize) -> Result<VcpuFd, Error> {
     let mut vcpu = vm.fd.create_vcpu(id as u64).to("create a vCPU")?;
     let reset = SystemState::default();
     let entries: Vec<_> = CpuModel::leaves()
@@ -69,7 +70,7 @@ pub fn create_vcpu(vm: &Vm, model: &CpuModel, id: usize) -> Result<VcpuFd, Error
         .collect();
     vcpu.set_cpuid2(&CpuId::from_entries(&entries).expect("the model has few leaves"))
         .to("set CPUID")?;
-    sys::share_host_tsc(&vcpu)?;
+    sys::set_tsc_offset(&vcpu, clock.tsc_offset())?;
     vcpu.set_sync_valid_reg(SyncReg::Register);
     vcpu.set_sync_valid_reg(SyncReg::SystemRegister);
     Ok(vcpu)

@@ -53,9 +53,8 @@ impl Vm {
     }
 }
 
-/// Makes the guest's TSC the host's.
-pub fn share_host_tsc(vcpu: &VcpuFd) -> Result<(), Error> {
-    let offset = 0u64;
+/// Makes the guest's TSC the host's plus `offset`. PVM ignores the offset.
+pub fn set_tsc_offset(vcpu: &VcpuFd, offset: u64) -> Result<(), Error> {
     let attribute = kvm_device_attr {
         flags: 0,
         group: KVM_VCPU_TSC_CTRL,

@@ -4,6 +4,9 @@ use std::ffi::OsString;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::time::SystemTime;
+
+use rustix::rand::{GetRandomFlags, getrandom};
 
 use super::{Ending, program};
 
@@ -20,10 +23,11 @@ pub struct Job {
 }
 
 impl Job {
-    /// The fields in order, as NUL-terminated strings. A list starts with its length in decimal.
+    /// [`freshness`], then the fields in order, as NUL-terminated strings. A list starts with its length in decimal.
     pub fn encode(&self) -> Vec<u8> {
         let number = |number: usize| OsString::from(number.to_string());
         let mut strings = vec![
+            freshness().into(),
             number(self.merge_output.into()),
             self.directory.clone().into(),
             self.path.clone().into(),
@@ -34,6 +38,16 @@ impl Job {
         }
         strings.iter().flat_map(|string| string.as_bytes().iter().copied().chain([0])).collect()
     }
+}
+
+/// What a guest from a snapshot lacks: the seconds and nanoseconds since 1970, and a random seed.
+fn freshness() -> String {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let mut seed = [0; 32];
+    // This cannot fail or fall short for so few bytes, on any kernel that has the call.
+    _ = getrandom(&mut seed, GetRandomFlags::empty());
+    let seed: String = seed.iter().map(|byte| format!("{byte:02x}")).collect();
+    format!("{} {} {seed}", now.as_secs(), now.subsec_nanos())
 }
 
 /// Reads `exit STATUS`, `signal NUMBER`, or `errno NUMBER` for a failed `execve` of `path`.

@@ -15,6 +15,7 @@ mod shell;
 mod signals;
 mod stdio;
 mod terminal;
+mod warm;
 
 use std::io;
 use std::path::PathBuf;
@@ -23,6 +24,7 @@ use std::time::Duration;
 pub use self::boot::boot;
 pub use self::run::{demo, run};
 pub use self::signals::die_of;
+pub use self::warm::clear_cache;
 use crate::asf::{Isa, Model, Rule};
 use crate::observe::Stats;
 use crate::vm::{self, Engine};
@@ -37,6 +39,8 @@ pub struct Options {
     /// `None` asks for the default kernel.
     pub kernel: Option<PathBuf>,
     pub timeout: Option<Duration>,
+    /// Whether `run` and `demo` may use the boot cache.
+    pub cache: bool,
 }
 
 /// What became of a guest that was started.

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::io::{self, Write, stderr, stdout};
 use std::os::fd::AsFd;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::time::Duration;
@@ -12,10 +12,9 @@ use std::{env, thread};
 use super::initramfs::Initramfs;
 use super::job::{Job, decode_report};
 use super::program::Program;
-use super::session::{Guest, LINUX_DEFAULTS, Session, Shutdown};
+use super::session::{LINUX_DEFAULTS, Session, Shutdown};
 use super::stdio::{self, Output};
-use super::{Ending, Error, Finished, Options, lookup};
-use crate::boot::Kernel;
+use super::{Ending, Error, Finished, Options, lookup, warm};
 use crate::devices::channel::{self, Channel, Stream};
 
 const INIT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/init"));
@@ -71,28 +70,28 @@ fn start(
 ) -> Result<Finished, Error> {
     files.add_program(INIT_PATH, INIT);
     let initrd = files.pack(options.memory)?;
-    let kernel = open_linux(&lookup::kernel(options.kernel.as_deref())?)?;
+    let kernel = lookup::kernel(options.kernel.as_deref())?;
 
     let channel = Arc::new(Channel::default());
     let mut session = Session::new(options, io::sink())?;
-    let machine = session.build(&Guest {
+    let boot = warm::Boot {
         kernel: &kernel,
-        initrd: Some(&initrd),
+        initrd: &initrd,
         command_line: &format!("{KERNEL_OPTIONS} {LINUX_DEFAULTS} rdinit={INIT_PATH}"),
         ports: vec![(channel::PORTS, channel.clone())],
-    })?;
-    drop((kernel, initrd));
-
-    // The console's is the one interrupt that init can sleep on without a driver. If it has no
-    // room for this byte, it holds others that will do.
-    let handle = machine.handle();
-    channel.connect(machine.ram().clone(), move || _ = handle.console_input(b"!"));
+        // An initramfs that holds the user's program is of no use to the next one.
+        reusable: job.path == Path::new(DEMO_PATH),
+    };
+    let machine = warm::start(options, &session, boot, &channel)?;
+    drop(initrd);
 
     let (errors, output_errors) = mpsc::channel();
     relay_output(&channel, Stream::Stdout, stdout(), errors.clone());
     relay_output(&channel, Stream::Stderr, stderr(), errors);
     let (to_guest, control) = (channel.clone(), session.control.clone());
     thread::spawn(move || {
+        // The job tells the time, so it is not written before init asks.
+        to_guest.await_guest();
         to_guest.send(Stream::Job, &job.encode());
         to_guest.close(Stream::Job);
         let report = to_guest.receive(Stream::Report).unwrap_or_default();
@@ -121,11 +120,6 @@ fn start(
         Ok(error) => ending = Ending::Failed(Error::host("write the program's output")(error)),
     }
     Ok(session.finish(ending, unseen_log))
-}
-
-fn open_linux(path: &Path) -> Result<Kernel, Error> {
-    let kernel = Kernel::open(path)?;
-    if kernel.is_linux() { Ok(kernel) } else { Err(Error::NotLinux(PathBuf::from(path))) }
 }
 
 fn relay_input(channel: Arc<Channel>) {

@@ -10,10 +10,10 @@ use parking_lot::Mutex;
 use super::console::{Console, Farewell};
 use super::{Ending, Error, Finished, Options, signals};
 use crate::asf::Rule;
-use crate::boot::Kernel;
+use crate::boot::{BootSpec, Kernel};
 use crate::devices::PortDevice;
 use crate::observe::Stats;
-use crate::vm::{Config, End, Handle, Machine};
+use crate::vm::{Config, End, Handle, Machine, Start};
 
 /// Puts Linux's messages on COM1 from the first one, and makes a panic reset the machine.
 pub const LINUX_DEFAULTS: &str = "console=ttyS0 earlyprintk=ttyS0 panic=-1";
@@ -53,12 +53,14 @@ impl Control {
     }
 }
 
+pub type Ports = Vec<(Range<u16>, Arc<dyn PortDevice>)>;
+
 /// What a machine boots.
 pub struct Guest<'a> {
     pub kernel: &'a Kernel,
     pub initrd: Option<&'a [u8]>,
     pub command_line: &'a str,
-    pub ports: Vec<(Range<u16>, Arc<dyn PortDevice>)>,
+    pub ports: Ports,
 }
 
 /// How one machine ended.
@@ -102,21 +104,27 @@ impl<'a> Session<'a> {
         self.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()))
     }
 
+    /// Whether the session has been ended, or has run out of time.
+    pub fn is_over(&self) -> bool {
+        self.control.0.lock().ending.is_some() || self.time_left() == Some(Duration::ZERO)
+    }
+
     /// Builds a machine with the guest loaded.
     pub fn build(&self, guest: &Guest) -> Result<Machine, Error> {
-        let machine = Machine::new(Config {
-            cpus: self.options.cpus,
-            memory: self.options.memory,
-            engine: self.options.engine,
-            isa: self.options.isa,
-            model: self.options.model,
-            kernel: guest.kernel,
-            initrd: guest.initrd,
-            command_line: guest.command_line,
-            console: Box::new(self.console.clone()),
-            ports: guest.ports.clone(),
-            timeout: self.time_left(),
-        })?;
+        let Guest { kernel, initrd, command_line, .. } = *guest;
+        self.start(
+            Start::Boot(BootSpec { kernel, initrd, command_line, cpus: self.options.cpus }),
+            guest.ports.clone(),
+        )
+    }
+
+    pub fn start(&self, start: Start, ports: Ports) -> Result<Machine, Error> {
+        let Options { cpus, memory, engine, isa, model, .. } = *self.options;
+        let (console, timeout) = (Box::new(self.console.clone()), self.time_left());
+        let machine = Machine::new(
+            Config { cpus, memory, engine, isa, model, console, ports, timeout },
+            start,
+        )?;
         self.control.attach(machine.handle());
         Ok(machine)
     }

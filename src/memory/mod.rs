@@ -1,10 +1,12 @@
 //! Guest RAM and its place in the guest-physical address space.
 
 mod access;
+mod image;
 
 use vm_memory::mmap::FromRangesError;
 use vm_memory::{GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
 
+pub use image::Extent;
 pub use vm_memory::GuestAddress;
 
 /// Bytes in the smallest page.

@@ -4,6 +4,7 @@ mod doorbell;
 mod native;
 mod policy;
 mod scheduler;
+mod snapshot;
 mod turns;
 
 use std::io::Write;
@@ -15,8 +16,9 @@ use std::time::{Duration, Instant};
 use self::doorbell::Doorbell;
 use self::native::Native;
 use self::scheduler::{Cpus, Scheduler};
+pub use self::snapshot::Snapshot;
 use crate::asf::{Asf, Isa, Model, Rule};
-use crate::boot::{self, BootSpec, Kernel};
+use crate::boot::{self, BootSpec};
 pub use crate::devices::MAX_CPUS;
 use crate::devices::{Clock, Platform, PlatformConfig, PortDevice, Wake};
 use crate::interp::{Cpu, Interpreter, Unsupported};
@@ -39,6 +41,8 @@ pub enum Error {
     Boot(#[from] boot::Error),
     #[error(transparent)]
     Kvm(#[from] kvm::Error),
+    #[error("the snapshot does not fit this host or this machine")]
+    Snapshot,
     #[error("the guest tried {what} at {rip:#x}, which asfvm's CPU does not have")]
     Unsupported { what: Unsupported, rip: u64 },
 }
@@ -50,16 +54,26 @@ pub enum Engine {
     Interp,
 }
 
-pub struct Config<'a> {
+impl Engine {
+    /// Whether a machine on this engine can go on from a snapshot.
+    pub fn can_snapshot(self) -> bool {
+        self != Self::Kvm || survey().kvm.is_ok_and(KvmKind::offsets_tsc)
+    }
+}
+
+/// Where a machine begins.
+pub enum Start<'a> {
+    Boot(BootSpec<'a>),
+    Resume(Box<Snapshot>),
+}
+
+pub struct Config {
     pub cpus: usize,
     /// Bytes of RAM.
     pub memory: u64,
     pub engine: Engine,
     pub isa: Isa,
     pub model: Model,
-    pub kernel: &'a Kernel,
-    pub initrd: Option<&'a [u8]>,
-    pub command_line: &'a str,
     /// Where COM1's output goes.
     pub console: Box<dyn Write + Send>,
     pub ports: Vec<(Range<u16>, Arc<dyn PortDevice>)>,
@@ -117,8 +131,11 @@ pub fn survey() -> Survey {
 pub struct Machine {
     ram: Ram,
     scheduler: Scheduler,
+    model: Arc<CpuModel>,
     handle: Handle,
-    timeout: Option<Duration>,
+    deadline: Option<Instant>,
+    /// What the scheduler last came back with.
+    end: Result<Option<End>, Error>,
 }
 
 /// Reaches a running machine from other threads.
@@ -141,20 +158,9 @@ impl Handle {
 }
 
 impl Machine {
-    pub fn new(config: Config) -> Result<Self, Error> {
-        let Config {
-            cpus,
-            memory,
-            engine,
-            isa,
-            model: asf_model,
-            kernel,
-            initrd,
-            command_line,
-            console,
-            ports,
-            timeout,
-        } = config;
+    pub fn new(config: Config, start: Start) -> Result<Self, Error> {
+        let Config { cpus, memory, engine, isa, model: asf_model, console, ports, timeout } =
+            config;
         if !(1..=MAX_CPUS).contains(&cpus) {
             return Err(Error::Cpus);
         }
@@ -168,22 +174,44 @@ impl Machine {
             Engine::Kvm => Some(kvm::Host::open(&model)?),
             Engine::Auto => kvm::Host::open(&model).ok().filter(|host| suits_auto(host.kind)),
         };
-        let ram = Ram::new(memory.max(1).next_multiple_of(PAGE_SIZE))?;
-        let first = boot::load(&ram, &BootSpec { kernel, initrd, command_line, cpus })?;
-        let mut others = CpuState::default();
-        others.sys.activity = Activity::AwaitingStartup;
+        let fixed_tsc = host.as_ref().is_some_and(|host| !host.kind.offsets_tsc());
+        let (ram, states, clock, devices) = match start {
+            Start::Boot(spec) => {
+                let ram = Ram::new(memory.max(1).next_multiple_of(PAGE_SIZE))?;
+                let mut states = vec![CpuState::default(); cpus];
+                states.iter_mut().for_each(|state| state.sys.activity = Activity::AwaitingStartup);
+                states[0] = boot::load(&ram, &spec)?;
+                (
+                    ram,
+                    states,
+                    if fixed_tsc { Clock::host_tsc() } else { Clock::starting_at_zero() },
+                    None,
+                )
+            }
+            Start::Resume(snapshot) => {
+                let Snapshot { state, ram } = *snapshot;
+                let fits =
+                    state.cpuid == model.fingerprint() && state.cpus.len() == cpus && !fixed_tsc;
+                let clock =
+                    Clock::resume(state.platform.clock).filter(|_| fits).ok_or(Error::Snapshot)?;
+                (ram, state.cpus, clock, Some(state.platform))
+            }
+        };
 
         let doorbell = Arc::new(Doorbell::new(cpus));
         let wake: Arc<dyn Wake> = doorbell.clone();
-        let clock = if host.is_some() { Clock::host_tsc() } else { Clock::starting_at_zero() };
-        let platform = Arc::new(Platform::new(PlatformConfig {
+        let mut platform = Platform::new(PlatformConfig {
             cpus,
             ram: ram.clone(),
             clock,
             console,
             wake: wake.clone(),
             ports,
-        }));
+        });
+        if let Some(state) = devices {
+            platform = platform.restore(state).ok_or(Error::Snapshot)?;
+        }
+        let platform = Arc::new(platform);
         let engine = host.map(|host| {
             kvm::Engine::new(
                 &host,
@@ -196,18 +224,26 @@ impl Machine {
         });
         let native = engine.transpose()?.map(|engine| Native::new(engine, doorbell.clone()));
 
-        let interpreter =
-            Interpreter::new(ram.clone(), platform.clone(), model, Asf::new(cpus, isa, asf_model));
-        let all = (0..cpus)
-            .map(|id| Cpu::new(&interpreter, id, if id == 0 { &first } else { &others }))
-            .collect();
-        let scheduler = Scheduler::new(
-            Cpus { interpreter, all, runnable: 1 },
-            native,
+        let interpreter = Interpreter::new(
+            ram.clone(),
             platform.clone(),
-            doorbell.clone(),
+            model.clone(),
+            Asf::new(cpus, isa, asf_model),
         );
-        Ok(Self { ram, scheduler, handle: Handle { platform, doorbell }, timeout })
+        let all = states
+            .iter()
+            .enumerate()
+            .map(|(id, state)| Cpu::new(&interpreter, id, state))
+            .collect();
+        let cpus = Cpus { interpreter, all, runnable: u64::MAX >> (64 - cpus) };
+        Ok(Self {
+            ram,
+            model,
+            scheduler: Scheduler::new(cpus, native, platform.clone(), doorbell.clone()),
+            handle: Handle { platform, doorbell },
+            deadline: timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
+            end: Ok(None),
+        })
     }
 
     /// The guest's memory, for a device that reads and writes it.
@@ -219,10 +255,28 @@ impl Machine {
         self.handle.clone()
     }
 
+    /// Runs until `ready`, which is told whether the interpreter is idle. There is no snapshot if
+    /// the machine ends first, or if a region is open then. Either way [`Self::run`] goes on.
+    pub fn run_to_snapshot(&mut self, mut ready: impl FnMut(bool) -> bool) -> Option<Snapshot> {
+        self.end = self.scheduler.run(self.deadline, &mut ready);
+        let cpus = &mut self.scheduler.cpus.all;
+        (matches!(self.end, Ok(None)) && cpus.iter_mut().all(|cpu| cpu.settle())).then(|| {
+            let (cpuid, cpus) =
+                (self.model.fingerprint(), cpus.iter().map(|cpu| cpu.state()).collect());
+            Snapshot {
+                state: snapshot::State { cpuid, cpus, platform: self.handle.platform.save() },
+                ram: self.ram.clone(),
+            }
+        })
+    }
+
     pub fn run(mut self) -> Result<Outcome, Error> {
-        let end = self
-            .scheduler
-            .run(self.timeout.and_then(|timeout| Instant::now().checked_add(timeout)))?;
+        let end = loop {
+            match self.end? {
+                Some(end) => break end,
+                None => self.end = self.scheduler.run(self.deadline, &mut |_| false),
+            }
+        };
         let Scheduler { cpus, native, .. } = self.scheduler;
         let interpreted_instructions = cpus.all.iter().map(|cpu| cpu.retired()).sum();
         let engine = EngineStats {

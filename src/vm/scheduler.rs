@@ -1,5 +1,6 @@
 //! The machine's main loop: rounds of turns for the interpreted vCPUs, and the timers between them.
 
+use std::convert::Infallible;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -21,6 +22,8 @@ const LAST_CHANCE: Duration = Duration::from_secs(1);
 /// Why the main loop ends.
 pub enum Interrupted {
     End(End),
+    /// The caller has seen what it was waiting for.
+    Ready,
     Error(Error),
 }
 
@@ -72,23 +75,32 @@ impl Scheduler {
         Self { cpus, native, platform, doorbell, turns: Turns::new(), regions_seen: 0 }
     }
 
-    pub fn run(&mut self, deadline: Option<Instant>) -> Result<End, Error> {
-        let Err(interrupted) = self.run_until_interrupted(deadline);
-        let end = match interrupted {
-            Interrupted::End(end) => end,
-            Interrupted::Error(error) => return Err(error),
-        };
-        // The statistics need the time that the others have spent on KVM.
-        match self.native.as_mut().map(|native| native.recall_all(&mut self.cpus)) {
-            Some(Err(Interrupted::Error(error))) => Err(error),
-            _ => Ok(end),
+    /// Runs to the machine's end, or until `ready`, which is told whether the interpreter is idle.
+    /// Afterwards every vCPU is in the interpreter.
+    pub fn run(
+        &mut self,
+        deadline: Option<Instant>,
+        ready: &mut dyn FnMut(bool) -> bool,
+    ) -> Result<Option<End>, Error> {
+        let Err(interrupted) = self.run_until_interrupted(deadline, ready);
+        if let Interrupted::Error(error) = interrupted {
+            return Err(error);
+        }
+        match (
+            interrupted,
+            self.native.as_mut().and_then(|native| native.recall_all(&mut self.cpus).err()),
+        ) {
+            (_, Some(Interrupted::Error(error))) => Err(error),
+            (Interrupted::End(end), _) | (_, Some(Interrupted::End(end))) => Ok(Some(end)),
+            _ => Ok(None),
         }
     }
 
     fn run_until_interrupted(
         &mut self,
         deadline: Option<Instant>,
-    ) -> Result<std::convert::Infallible, Interrupted> {
+        ready: &mut dyn FnMut(bool) -> bool,
+    ) -> Result<Infallible, Interrupted> {
         let mut stuck_since = None;
         loop {
             // Timers fire only after every busy vCPU has had a long turn's worth, so a guest makes
@@ -99,6 +111,9 @@ impl Scheduler {
                 stuck_since = None;
             }
             self.check_for_end(deadline)?;
+            if ready(self.cpus.runnable == 0) {
+                return Err(Interrupted::Ready);
+            }
             let now = self.platform.clock().nanos();
             let next_timer = self.platform.next_deadline();
             if next_timer <= now {

@@ -191,6 +191,14 @@ impl CpuModel {
         plain.map(|leaf| (leaf, None)).chain(indexed.map(|(leaf, subleaf)| (leaf, Some(subleaf))))
     }
 
+    /// All that a guest can learn of the model.
+    pub fn fingerprint(&self) -> Vec<[u32; 4]> {
+        let reset = SystemState::default();
+        Self::leaves()
+            .map(|(leaf, subleaf)| self.cpuid(0, &reset, leaf, subleaf.unwrap_or(0)))
+            .collect()
+    }
+
     /// EAX, EBX, ECX and EDX of CPUID on vCPU `cpu`.
     pub fn cpuid(&self, cpu: usize, sys: &SystemState, leaf: u32, subleaf: u32) -> [u32; 4] {
         let id = cpu as u32;

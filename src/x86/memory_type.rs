@@ -2,6 +2,8 @@
 //!
 //! Nothing is cached here; the types matter because ASF protects write-back memory only.
 
+use serde::{Deserialize, Serialize};
+
 use crate::memory::GuestAddress;
 
 const WRITE_BACK: u8 = 6;
@@ -15,7 +17,7 @@ pub const DEFAULT_PAT: u64 = 0x0007_0406_0007_0406;
 pub const CAPABILITIES: u64 = 0x508;
 
 /// The memory-type range registers.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Mtrrs {
     default: u64,
     fixed: [u64; 11],

@@ -1,6 +1,8 @@
 //! The model-specific registers that belong to the CPU. Those of the APIC and the clock are
 //! the platform's.
 
+use serde::{Deserialize, Serialize};
+
 use super::Linear;
 use super::bits::{cr0, efer};
 use super::cpuid::CpuModel;
@@ -61,7 +63,7 @@ const TSC_FREQ_SEL: u64 = 1 << 24;
 const LFENCE_SERIALISES: u64 = 1 << 1;
 
 /// The MSRs that are not a view of other state.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Msrs {
     pub star: u64,
     pub lstar: u64,

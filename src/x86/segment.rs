@@ -1,5 +1,7 @@
 //! Segment registers and the descriptors that they cache.
 
+use serde::{Deserialize, Serialize};
+
 /// A segment register, in the order of its encoding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
@@ -70,7 +72,7 @@ pub fn is_null(selector: u16) -> bool {
 }
 
 /// A selector with its hidden descriptor. A null segment is one that is not present.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Segment {
     pub base: u64,
     /// The last valid offset, in bytes.
@@ -140,7 +142,7 @@ impl Segment {
 }
 
 /// GDTR or IDTR.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DescriptorTable {
     pub base: u64,
     pub limit: u16,

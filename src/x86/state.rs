@@ -2,6 +2,8 @@
 
 use std::ops::{Index, IndexMut};
 
+use serde::{Deserialize, Serialize};
+
 use super::Linear;
 use super::bits::{cr0, dr6, dr7, efer, rflags, xcr0};
 use super::msr::Msrs;
@@ -19,7 +21,7 @@ pub mod gpr {
 }
 
 /// One vCPU between two instructions, outside any speculative region.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CpuState {
     /// In the order of their encoding.
     pub gpr: [u64; 16],
@@ -43,7 +45,7 @@ impl Default for CpuState {
 }
 
 /// Whether a vCPU executes instructions.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Activity {
     Running,
     Halted,
@@ -52,7 +54,7 @@ pub enum Activity {
 }
 
 /// Segments, control and debug registers, and what blocks events.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SystemState {
     pub segments: [Segment; 6],
     pub ldtr: Segment,
@@ -179,7 +181,7 @@ impl IndexMut<Sreg> for SystemState {
 }
 
 /// The x87, MMX, SSE and AVX registers.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[repr(C, align(32))]
 pub struct FpuState {
     pub ymm: [[u8; 32]; 16],

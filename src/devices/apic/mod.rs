@@ -8,6 +8,7 @@ mod timer;
 use std::mem;
 
 pub use registers::Effect;
+use serde::{Deserialize, Serialize};
 use timer::Timer;
 
 use super::layout::LOCAL_APIC_ADDRESS;
@@ -52,7 +53,7 @@ enum Mode {
 }
 
 /// One bit for each vector.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 struct Vectors([u64; 4]);
 
 impl Vectors {
@@ -77,7 +78,7 @@ impl Vectors {
 }
 
 /// Events that bypass the priorities, latched until the vCPU takes them.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Signals {
     pub nmi: bool,
     pub init: bool,
@@ -85,7 +86,7 @@ pub struct Signals {
     pub ext_int: bool,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct LocalApic {
     /// The vCPU's index, which is also its x2APIC id.
     cpu: usize,

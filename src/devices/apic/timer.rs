@@ -1,8 +1,10 @@
 //! The local APIC's timer. Undivided, it counts nanoseconds.
 
+use serde::{Deserialize, Serialize};
+
 use crate::devices::timing::{MIN_PERIOD, NEVER, next_period};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 enum Mode {
     #[default]
     OneShot,
@@ -10,7 +12,7 @@ enum Mode {
     TscDeadline,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Timer {
     mode: Mode,
     divide_configuration: u32,

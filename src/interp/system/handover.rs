@@ -32,6 +32,12 @@ impl Cpu {
         !self.debug.is_due() && self.shadow != Some(self.rip)
     }
 
+    /// Finishes a pending rollback. Returns whether [`Self::state`] is then all there is to the vCPU.
+    pub fn settle(&mut self) -> bool {
+        self.roll_back();
+        !self.shared.asf().in_region(self.id) && self.is_between_instructions()
+    }
+
     /// Whether the guest has invalidated translations since this was last asked.
     pub fn take_flushed(&mut self) -> bool {
         std::mem::take(&mut self.flushed)
