@@ -99,10 +99,6 @@ impl Clock {
         read_host_tsc().saturating_sub(self.origin)
     }
 
-    pub fn tsc_khz(&self) -> u32 {
-        self.khz
-    }
-
     /// Nanoseconds since the machine started.
     #[inline]
     pub fn nanos(&self) -> u64 {
@@ -238,6 +234,6 @@ mod tests {
         let (host, zero) = (Clock::host_tsc(), Clock::starting_at_zero());
         assert!(zero.tsc() + host.start_tsc <= host.tsc());
         assert!(zero.nanos() <= host.nanos());
-        assert_eq!(zero.tsc_khz(), host.tsc_khz());
+        assert_eq!(zero.khz, host.khz);
     }
 }

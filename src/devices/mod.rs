@@ -26,7 +26,6 @@ mod timing;
 mod uart;
 
 pub use clock::Clock;
-pub use interrupts::Pending;
 pub use layout::MAX_CPUS;
 pub use platform::{Platform, PlatformConfig, PlatformState, PortDevice, Wake, members};
 pub use power::PowerEvent;

@@ -17,8 +17,12 @@ pub const XSAVE_SIZES: [u32; 2] = [576, 832];
 
 const LAST_BASIC_LEAF: u32 = 0xD;
 const HYPERVISOR_LEAF: u32 = 0x4000_0000;
-/// Family 13h, model 0. No product had that family, so no guest applies errata to it.
-const SIGNATURE: u32 = 0x0040_0F00;
+/// Family 17h, model 0: AMD's first with all of x86-64-v3, and the only one that Linux does not
+/// expect to have collaborative frequency scaling.
+const SIGNATURE: u32 = 0x0080_0F00;
+/// In EBX of leaf 8000_0008h and EAX of leaf 8000_0021h: BTC_NO and SRSO_NO. Without them Linux
+/// asks for microcode and routes every return through a thunk.
+const RETURNS_ARE_SAFE: u32 = 1 << 29;
 const BRAND: &[u8] = b"asfvm x86-64-v3 processor with ASF";
 
 /// FPU, DE, PSE, TSC, MSR, PAE, MCE, CX8, APIC, MTRR, PGE, MCA, CMOV, PAT, PSE36, MMX and FXSR: the
@@ -184,7 +188,7 @@ impl CpuModel {
 
     /// Every leaf that is not all zeros, with its subleaf where that matters.
     pub fn leaves() -> impl Iterator<Item = (u32, Option<u32>)> {
-        let plain = [0, 1, 6, HYPERVISOR_LEAF, HYPERVISOR_LEAF + 1, ASF_LEAF]
+        let plain = [0, 1, 6, HYPERVISOR_LEAF, HYPERVISOR_LEAF + 1, 0x8000_0021, ASF_LEAF]
             .into_iter()
             .chain(0x8000_0000..=0x8000_0008);
         let indexed = [(7, 0), (0xB, 0), (0xB, 1), (0xB, 2), (0xD, 0), (0xD, 1), (0xD, 2)];
@@ -254,9 +258,13 @@ impl CpuModel {
             (0x8000_0006, _) => [0x6400_6400, 0x6400_6400, 0x0200_6140, 0x0080_8140],
             // The TSC is invariant.
             (0x8000_0007, _) => [0, 0, 0, 1 << 8],
-            (0x8000_0008, _) => {
-                [48 << 8 | self.physical_bits, 0, core_bits << 12 | (self.cpus - 1), 0]
-            }
+            (0x8000_0008, _) => [
+                48 << 8 | self.physical_bits,
+                RETURNS_ARE_SAFE,
+                core_bits << 12 | (self.cpus - 1),
+                0,
+            ],
+            (0x8000_0021, _) => [RETURNS_ARE_SAFE, 0, 0, 0],
             (ASF_LEAF, _) => [0, self.asf_capacity.unwrap_or(0).into(), 0, self.has_asf().into()],
             _ => [0; 4],
         }

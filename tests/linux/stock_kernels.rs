@@ -10,12 +10,8 @@ dmesg -r | sed -n 's/^<[0-4]>/complaint''=/p'
 exit
 "#;
 
-const HARMLESS: [&str; 2] = [
-    // The host was busy.
-    "hrtimer: interrupt took",
-    // Linux 6.12 says this of every AMD CPU without frequency scaling.
-    "amd_pstate: the _CPC object is not present",
-];
+/// The one warning that says nothing of the machine: the host did not run it for a while.
+const BUSY_HOST: &str = "hrtimer: interrupt took";
 
 fn boots_cleanly(host: Host, kernel: &str, cpus: usize) {
     let linux = Linux::get(kernel);
@@ -36,7 +32,7 @@ fn boots_cleanly(host: Host, kernel: &str, cpus: usize) {
                 .iter()
                 .any(|word| line.contains(word))
         })
-        .filter(|line| !HARMLESS.iter().any(|words| line.contains(words)))
+        .filter(|line| !line.contains(BUSY_HOST))
         .collect();
     assert!(complaints.is_empty(), "{complaints:#?}\n{run}");
     assert_eq!(run.stat("engine.native_seconds") > 0.0, host != Host::Interp, "{run}");
