@@ -18,7 +18,7 @@ pub fn of(stats: &Stats) -> String {
         text += &format!("{count:>9}  {meaning}\n");
     }
     text + &format!(
-        "\nWith the boot, {} million instructions were interpreted and {:.2} s ran natively.\n",
+        "\n{} million instructions were interpreted and {:.2} s ran natively.\n",
         engine.interpreted_instructions / 1_000_000,
         engine.native_seconds
     )

@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use proptest::prelude::*;
 
 use super::chipset::Chipset;
+use super::interrupts::Pending;
 use super::layout::irq;
 use super::timing::NEVER;
 use super::*;

@@ -47,6 +47,7 @@ enum Word {
     StructuredEdx,
     ExtendedEcx,
     ExtendedEdx,
+    XsaveEax,
 }
 
 /// A feature that is offered when the host has it.
@@ -67,7 +68,7 @@ const fn extra(name: &'static str, word: Word, bit: u32, instructions: Option<F>
     Optional { name, word, bit, instructions, in_v3: false }
 }
 
-const OPTIONAL: [Optional; 21] = [
+const OPTIONAL: [Optional; 22] = [
     v3("sse3", Word::BasicEcx, 0, F::SSE3),
     v3("ssse3", Word::BasicEcx, 9, F::SSSE3),
     v3("fma", Word::BasicEcx, 12, F::FMA),
@@ -89,6 +90,9 @@ const OPTIONAL: [Optional; 21] = [
     extra("erms", Word::StructuredEbx, 9, None),
     extra("fsrm", Word::StructuredEdx, 4, None),
     extra("rdtscp", Word::ExtendedEdx, 27, Some(F::RDTSCP)),
+    // Under PVM, XSAVE stores all of the host's components, and overruns an area that was sized by
+    // CPUID. Given XSAVEC, which skips the unused ones, glibc does not use XSAVE.
+    extra("xsavec", Word::XsaveEax, 1, Some(F::XSAVEC)),
 ];
 
 /// What every x86-64 host has, in the decoder's terms.
@@ -102,16 +106,16 @@ const BASELINE: [F; 25] = [
 /// The one kind of CPU that a machine has.
 #[derive(Clone, Debug)]
 pub struct CpuModel {
-    words: [u32; 5],
+    words: [u32; 6],
     instructions: Vec<bool>,
     physical_bits: u32,
     cpus: u32,
     asf_capacity: Option<u16>,
 }
 
-fn host_leaf(leaf: u32) -> CpuidResult {
+fn host_leaf(leaf: u32, subleaf: u32) -> CpuidResult {
     if leaf <= __cpuid_count(leaf & 0x8000_0000, 0).eax {
-        __cpuid_count(leaf, 0)
+        __cpuid_count(leaf, subleaf)
     } else {
         CpuidResult { eax: 0, ebx: 0, ecx: 0, edx: 0 }
     }
@@ -120,14 +124,21 @@ fn host_leaf(leaf: u32) -> CpuidResult {
 impl CpuModel {
     /// The model that this host can run. `asf_capacity` is `None` for a CPU without ASF.
     pub fn for_host(cpus: usize, asf_capacity: Option<u16>) -> Self {
-        let (structured, extended) = (host_leaf(7), host_leaf(0x8000_0001));
-        let host = [host_leaf(1).ecx, structured.ebx, structured.edx, extended.ecx, extended.edx];
+        let (structured, extended) = (host_leaf(7, 0), host_leaf(0x8000_0001, 0));
+        let host = [
+            host_leaf(1, 0).ecx,
+            structured.ebx,
+            structured.edx,
+            extended.ecx,
+            extended.edx,
+            host_leaf(0xD, 1).eax,
+        ];
         // The host's kernel may have left the AVX state disabled.
         let avx = is_x86_feature_detected!("avx");
         let mut model = Self {
-            words: [0; 5],
+            words: [0; _],
             instructions: vec![false; F::values().len()],
-            physical_bits: (host_leaf(0x8000_0008).eax & 0xFF).clamp(36, 40),
+            physical_bits: (host_leaf(0x8000_0008, 0).eax & 0xFF).clamp(36, 40),
             cpus: cpus as u32,
             asf_capacity,
         };
@@ -137,7 +148,7 @@ impl CpuModel {
         for feature in &OPTIONAL {
             let needs_avx = matches!(
                 feature.instructions,
-                Some(F::XSAVE | F::AVX | F::AVX2 | F::FMA | F::F16C)
+                Some(F::XSAVE | F::XSAVEC | F::AVX | F::AVX2 | F::FMA | F::F16C)
             );
             if host[feature.word as usize] >> feature.bit & 1 != 0 && (avx || !needs_avx) {
                 model.words[feature.word as usize] |= 1 << feature.bit;
@@ -217,6 +228,7 @@ impl CpuModel {
         };
         let core_bits = self.cpus.next_power_of_two().ilog2();
         let [legacy_size, avx_size] = XSAVE_SIZES;
+        let enabled_size = if sys.xcr0 & xcr0::AVX == 0 { legacy_size } else { avx_size };
         match (leaf, subleaf) {
             (0, _) => vendor(LAST_BASIC_LEAF),
             (1, _) => {
@@ -233,9 +245,9 @@ impl CpuModel {
             (0xB, 1) => [core_bits, self.cpus, 2 << 8 | 1, id],
             (0xB, level) => [0, 0, level & 0xFF, id],
             (0xD, 0) if self.offers(F::XSAVE) => {
-                let enabled_size = if sys.xcr0 & xcr0::AVX == 0 { legacy_size } else { avx_size };
                 [(xcr0::X87 | xcr0::SSE | xcr0::AVX) as u32, enabled_size, avx_size, 0]
             }
+            (0xD, 1) if self.offers(F::XSAVEC) => [word(Word::XsaveEax), enabled_size, 0, 0],
             (0xD, 2) if self.offers(F::XSAVE) => [avx_size - legacy_size, legacy_size, 0, 0],
             // Guests look for this name before they use kvmclock, which tells them the TSC's rate.
             (HYPERVISOR_LEAF, _) => {

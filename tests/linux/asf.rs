@@ -76,10 +76,17 @@ fn on_kvm_in_the_rig() {
 }
 
 #[test]
+#[ignore = "needs /dev/kvm"]
+fn on_this_machines_kvm() {
+    let run = passes_guest_tests(Host::Kvm, "default", 1000);
+    assert!(run.stat("engine.native_seconds") > 0.0, "{run}");
+}
+
+#[test]
 fn ordinary_code_runs_natively_in_the_rig() {
     let interpreted_on = |host| {
         let run = Asfvm::new(host, "run", &Linux::get("default").image)
-            .args([BUSYBOX, "sh", "-c", "seq 100000 | tail -n 1"])
+            .args(["--no-cache", BUSYBOX, "sh", "-c", "seq 100000 | tail -n 1"])
             .run();
         run.exits(0).prints("100000").stat("engine.interpreted_instructions")
     };

@@ -12,7 +12,7 @@ mod terminal;
 
 use std::process::Command;
 
-use support::{ASFVM, Asfvm, Host, Linux, TIMEOUT_SECONDS};
+use support::{ASFVM, Asfvm, CACHE, Host, Linux, TIMEOUT_SECONDS};
 
 /// A subcommand on the interpreter and the default kernel.
 fn interpreted(subcommand: &'static str) -> Asfvm {
@@ -23,6 +23,6 @@ fn interpreted(subcommand: &'static str) -> Asfvm {
 fn interpreted_process(subcommand: &str) -> Command {
     let mut command = Command::new(ASFVM);
     command.args([subcommand, "--engine", "interp", "--timeout", TIMEOUT_SECONDS, "--kernel"]);
-    command.arg(Linux::get("default").image);
+    command.arg(Linux::get("default").image).env("XDG_CACHE_HOME", CACHE);
     command
 }

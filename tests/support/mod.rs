@@ -13,6 +13,8 @@ pub const ASFVM: &str = env!("CARGO_BIN_EXE_asfvm");
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 /// Debian's static build, whose shell runs its own applets.
 pub const BUSYBOX: &str = "/bin/busybox";
+/// Keeps the tests' snapshots out of the user's cache.
+pub const CACHE: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/cache");
 /// Only ever reached by a guest that hangs.
 pub const TIMEOUT_SECONDS: &str = "400";
 
@@ -129,6 +131,7 @@ impl Asfvm {
             command = Command::new(ASFVM);
             command.stdin(fs::File::open(&stdin).unwrap());
         }
+        command.env("XDG_CACHE_HOME", CACHE);
         let engine = if self.host == Host::Interp { "interp" } else { "kvm" };
         command.args([self.subcommand, "--engine", engine, "--stats"]).arg(&stats);
         if !self.arguments.iter().any(|argument| argument == "--timeout") {

@@ -1,8 +1,8 @@
-//! FXSAVE, XSAVE and their restores (APM 2, 11.4.4 and 11.5).
+//! FXSAVE, XSAVE, XSAVEC and their restores (APM 2, 11.4.4 and 11.5).
 
 use std::ops::Range;
 
-use iced_x86::Mnemonic as M;
+use iced_x86::{CpuidFeature, Mnemonic as M};
 
 use crate::asf::{Intent, Reference};
 use crate::interp::code::Insn;
@@ -15,9 +15,11 @@ use crate::x86::bits::xcr0::{AVX, SSE, X87};
 use crate::x86::bits::{cr0, cr4};
 use crate::x86::exception::{Exception, vector};
 use crate::x86::state::FpuState;
-use crate::x86::xsave::{SIZE, layout, number};
+use crate::x86::xsave::{SIZE, layout};
 
 const LEGACY_SIZE: usize = 512;
+/// In XCOMP_BV. With our three components, the compacted format moves nothing.
+const COMPACTED: u64 = 1 << 63;
 
 pub fn lower(insn: &mut Insn) -> Option<Action> {
     Some(match insn.mnemonic() {
@@ -27,6 +29,8 @@ pub fn lower(insn: &mut Insn) -> Option<Action> {
         M::Fxrstor64 => general(fxrstor::<true>),
         M::Xsave => general(xsave::<false>),
         M::Xsave64 => general(xsave::<true>),
+        M::Xsavec => general(xsavec::<false>),
+        M::Xsavec64 => general(xsavec::<true>),
         M::Xrstor => general(xrstor::<false>),
         M::Xrstor64 => general(xrstor::<true>),
         _ => return None,
@@ -40,13 +44,21 @@ struct Transfer {
     components: u64,
     /// Outside 64-bit mode there are only eight vector registers.
     vector_bytes: usize,
+    /// MXCSR then belongs to SSE alone, and has an initial state.
+    compacted: bool,
 }
 
 impl Transfer {
     fn new(cpu: &Cpu, op: &Op, len: usize, components: u64, intent: Intent) -> Step<Self> {
         Any::<0>::require_aligned(cpu, op, if len == LEGACY_SIZE { 16 } else { 64 })?;
         let at = cpu.linear(op.sreg(), cpu.effective_address(op), len, intent)?;
-        Ok(Self { at, len, components, vector_bytes: if cpu.code_bits == 64 { 256 } else { 128 } })
+        Ok(Self {
+            at,
+            len,
+            components,
+            vector_bytes: if cpu.code_bits == 64 { 256 } else { 128 },
+            compacted: false,
+        })
     }
 
     fn legacy(cpu: &Cpu, op: &Op, intent: Intent) -> Step<Self> {
@@ -68,7 +80,7 @@ impl Transfer {
         let vectors = |part: Range<usize>| part.start..part.start + self.vector_bytes;
         [
             (X87, layout::ENVIRONMENT),
-            (SSE | AVX, layout::MXCSR),
+            (if self.compacted { SSE } else { SSE | AVX }, layout::MXCSR),
             (X87, layout::STACK),
             (SSE, vectors(layout::XMM)),
             (AVX, vectors(layout::YMM_HIGH)),
@@ -103,8 +115,10 @@ impl Transfer {
     fn restore(&self, cpu: &mut Cpu, stored: u64, wide: bool) -> Step {
         let mut area = current_area(cpu);
         for (owners, part) in self.parts() {
-            if owners & stored != 0 || part == layout::MXCSR {
+            if owners & stored != 0 || (part == layout::MXCSR && !self.compacted) {
                 self.read(cpu, part.start, &mut area[part])?;
+            } else if part == layout::MXCSR {
+                area[part][..4].copy_from_slice(&FpuState::default().mxcsr.to_le_bytes());
             } else {
                 area[part].fill(0);
             }
@@ -149,11 +163,25 @@ fn xsave<const WIDE: bool>(cpu: &mut Cpu, op: &Op) -> Step {
     transfer.write(cpu, layout::XSTATE_BV.start, &[stored[0] | transfer.components as u8])
 }
 
+fn xsavec<const WIDE: bool>(cpu: &mut Cpu, op: &Op) -> Step {
+    let transfer = Transfer { compacted: true, ..Transfer::extended(cpu, op, Intent::Write)? };
+    transfer.save(cpu, op, WIDE)?;
+    let header = [transfer.components, transfer.components | COMPACTED];
+    transfer.write(cpu, layout::XSTATE_BV.start, bytemuck::bytes_of(&header))
+}
+
 fn xrstor<const WIDE: bool>(cpu: &mut Cpu, op: &Op) -> Step {
-    let transfer = Transfer::extended(cpu, op, Intent::Read)?;
-    let mut header = [0; 24];
-    transfer.read(cpu, layout::XSTATE_BV.start, &mut header)?;
-    let (stored, reserved) = (number(&header[..8]) as u64, number(&header[8..]));
-    require(stored & !cpu.sys.xcr0 == 0 && reserved == 0, Exception::GP0)?;
+    let mut transfer = Transfer::extended(cpu, op, Intent::Read)?;
+    let mut header = [0u64; 8];
+    transfer.read(cpu, layout::XSTATE_BV.start, bytemuck::bytes_of_mut(&mut header))?;
+    let [stored, format, reserved @ ..] = header;
+    transfer.compacted = format & COMPACTED != 0 && cpu.shared.model.offers(CpuidFeature::XSAVEC);
+    // XCOMP_BV may name components that this CPU lacks, since XSAVEC under PVM names the host's.
+    let valid = if transfer.compacted {
+        stored & !format == 0 && format & (SSE | AVX) & !cpu.sys.xcr0 == 0 && reserved == [0; 6]
+    } else {
+        format == 0 && reserved[0] == 0
+    };
+    require(valid && stored & !cpu.sys.xcr0 == 0, Exception::GP0)?;
     transfer.restore(cpu, stored, WIDE)
 }

@@ -19,6 +19,7 @@ fn reason_to_leave_out(code: Code) -> Option<&'static str> {
         (M::Sgdt | M::Sidt | M::Sldt | M::Str | M::Smsw, _) => "it shows the host kernel's state",
         (M::Cli | M::Sti, _) => "it needs I/O privilege",
         _ if code.op_code().is_input_output() => "it needs I/O privilege",
+        (M::Xsavec | M::Xsavec64, _) => "each CPU decides which components it leaves out",
         (_, Code::Bswap_r16) => "its result is undefined",
         _ if code_sizes(code).is_empty() => "it is AMD's alone, and the host is not AMD's",
         _ => return None,

@@ -187,6 +187,34 @@ fn a_restore_takes_what_is_asked_for_and_initialises_what_is_not_stored() {
 }
 
 #[test]
+fn a_compacted_area_restores_what_it_stores_and_initialises_the_rest() {
+    const XSAVEC: [u8; 3] = [0x0F, 0xC7, 0x23];
+    let mut machine = busy(Mode::Long);
+    let saved = machine.state().fpu;
+    if !is_x86_feature_detected!("xsavec") || !has_xsave(&machine) {
+        return assert_eq!(machine.outcome(&XSAVEC), Some(Exception::UD));
+    }
+    machine.run(&XSAVEC).unwrap();
+    assert_eq!([machine.read(DATA + 512, 8), machine.read(DATA + 520, 8)], [7, 1 << 63 | 7]);
+    machine.edit(|state| state.fpu = FpuState::default());
+    machine.run(&XRSTOR).unwrap();
+    let fpu = machine.state().fpu;
+    assert_eq!((fpu.ymm, fpu.x87, fpu.mxcsr), (saved.ymm, saved.x87, saved.mxcsr));
+
+    // As PVM leaves it on a host with AVX-512, when only the upper halves are in use.
+    machine.write_u64(DATA + 512, xcr0::AVX);
+    machine.write_u64(DATA + 520, 1 << 63 | 0xE6);
+    machine.run(&XRSTOR).unwrap();
+    let fpu = machine.state().fpu;
+    assert_eq!(
+        (fpu.mxcsr, &fpu.ymm[3][..16], &fpu.ymm[3][16..]),
+        (0x1F80, &[0; 16][..], &saved.ymm[3][16..])
+    );
+    machine.write_u64(DATA + 512, xcr0::X87);
+    assert_eq!(machine.outcome(&XRSTOR), Some(gp(0)));
+}
+
+#[test]
 fn a_bad_area_restores_nothing() {
     // How far the area is from its alignment, and a byte of it that is all ones.
     let cases = [
@@ -195,7 +223,8 @@ fn a_bad_area_restores_nothing() {
         (XRSTOR, 32, 0),
         (XRSTOR, 0, 27),
         (XRSTOR, 0, 512),
-        (XRSTOR, 0, 527),
+        (XRSTOR, 0, 520),
+        (XRSTOR, 0, 528),
     ];
     for case @ (code, offset, bad) in cases {
         let mut machine = busy(Mode::Long);
