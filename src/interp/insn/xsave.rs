@@ -14,6 +14,7 @@ use crate::x86::Linear;
 use crate::x86::bits::xcr0::{AVX, SSE, X87};
 use crate::x86::bits::{cr0, cr4};
 use crate::x86::exception::{Exception, vector};
+use crate::x86::paging::Access;
 use crate::x86::state::FpuState;
 use crate::x86::xsave::{SIZE, layout};
 
@@ -113,6 +114,10 @@ impl Transfer {
 
     /// Components that are not `stored` get their initial state.
     fn restore(&self, cpu: &mut Cpu, stored: u64, wide: bool) -> Step {
+        // Both ends of the area must be readable, even if nothing is taken from them.
+        for end in [0, self.len - 1] {
+            cpu.translate(self.address(cpu, end), Access::Read, cpu.sys.cpl == 3)?;
+        }
         let mut area = current_area(cpu);
         for (owners, part) in self.parts() {
             if owners & stored != 0 || (part == layout::MXCSR && !self.compacted) {
