@@ -1,0 +1,90 @@
+//! Runs many guests from one shell script, so that the rig has to boot only once.
+
+use std::fs;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use crate::guests::Guest;
+use crate::support::{ASFVM, BUSYBOX, Host, ROOT, scratch, succeed};
+
+/// Only ever reached by a guest that hangs.
+const TIMEOUT_SECONDS: &str = "120";
+/// Ends a guest's output, and then its status and statistics.
+const SEPARATOR: &str = "=====";
+
+/// The guest code that a host runs on KVM.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Native {
+    Nothing,
+    /// 64-bit code in ring 3, as on PVM.
+    User64,
+    Everything,
+}
+
+pub struct Outcome {
+    /// Repeats the run.
+    pub command: String,
+    pub output: String,
+    pub status: i32,
+    pub stats: serde_json::Value,
+}
+
+fn quote(path: impl AsRef<Path>) -> String {
+    format!("'{}'", path.as_ref().to_str().unwrap().replace('\'', r"'\''"))
+}
+
+fn command(native: Native, guest: &Guest) -> String {
+    let (engine, word) = match native {
+        Native::Nothing => ("interp", ""),
+        Native::User64 => ("kvm", "native-user64"),
+        Native::Everything => ("kvm", "native"),
+    };
+    format!(
+        "{} boot --engine {engine} --memory 64M --kernel {} --append '{} {word}' {}",
+        quote(ASFVM),
+        quote(guest.image()),
+        guest.words,
+        guest.options.join(" "),
+    )
+}
+
+/// The rig, with asfvm, its libraries and the images in it.
+fn rig(script: &Path, guests: &[Guest]) -> Command {
+    let libraries = String::from_utf8(succeed(Command::new("ldd").arg(ASFVM))).unwrap();
+    let libraries = libraries.split_whitespace().filter(|word| word.starts_with('/'));
+    let files = libraries.chain([ASFVM]).map(Into::into).chain(guests.iter().map(Guest::image));
+    let mut rig = Command::new(Path::new(ROOT).join("scripts/kvm-rig"));
+    for file in files.chain([script.into()]) {
+        rig.arg("--in").arg(file);
+    }
+    rig.arg(BUSYBOX);
+    rig
+}
+
+pub fn run(host: Host, native: Native, guests: &[Guest]) -> Vec<Outcome> {
+    let folder = scratch();
+    let (script, stats) = (folder.path().join("script"), quote(folder.path().join("stats")));
+    let commands: Vec<String> = guests.iter().map(|guest| command(native, guest)).collect();
+    let lines = commands.iter().map(|command| {
+        format!(
+            ": >{stats}; {command} --timeout {TIMEOUT_SECONDS} --stats {stats} 2>&1\n\
+             echo {SEPARATOR}$?; cat {stats}; echo {SEPARATOR}\n"
+        )
+    });
+    fs::write(&script, lines.collect::<String>()).unwrap();
+
+    let mut shell = if host == Host::Rig { rig(&script, guests) } else { Command::new(BUSYBOX) };
+    let text = succeed(shell.arg("sh").arg(&script).stdin(Stdio::null()));
+    let text = String::from_utf8_lossy(&text).replace('\r', "");
+    let parts: Vec<&str> = text.split(SEPARATOR).collect();
+    let outcome = |(command, parts): (String, &[&str])| {
+        let (status, stats) = parts[1].split_once('\n').unwrap();
+        Outcome {
+            command,
+            output: parts[0].trim_start_matches('\n').into(),
+            status: status.parse().unwrap(),
+            stats: serde_json::from_str(stats).unwrap_or_default(),
+        }
+    };
+    commands.into_iter().zip(parts.chunks_exact(2)).map(outcome).collect()
+}
