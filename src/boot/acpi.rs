@@ -2,7 +2,8 @@
 
 use acpi_tables::Aml;
 use acpi_tables::aml::{
-    Arg, Device, EISAName, IO, Interrupt, Method, Name, Package, ResourceTemplate, Return, Scope,
+    Arg, Device, EISAName, IO, Interrupt, Memory32Fixed, Method, Name, Package, ResourceTemplate,
+    Return, Scope,
 };
 use acpi_tables::facs::FACS;
 use acpi_tables::fadt::{FADT, FADTBuilder, Flags};
@@ -14,6 +15,7 @@ use acpi_tables::xsdt::XSDT;
 
 use crate::devices::layout::{
     CMOS_CENTURY, IO_APIC_ADDRESS, LOCAL_APIC_ADDRESS, RESET_VALUE, SLEEP_TYPE_OFF, irq, port,
+    virtio,
 };
 
 const OEM: [u8; 6] = *b"ASFVM ";
@@ -24,7 +26,7 @@ const HEADER_SIZE: u32 = 36;
 const ALIGNMENT: usize = 64;
 
 /// All the tables, to be placed at `base`. They start with the RSDP.
-pub fn tables(base: u32, cpus: usize) -> Vec<u8> {
+pub fn tables(base: u32, cpus: usize, virtio_devices: usize) -> Vec<u8> {
     let mut bytes = vec![0; Rsdp::len()];
     let mut place = |table: &dyn Aml| {
         bytes.resize(bytes.len().next_multiple_of(ALIGNMENT), 0);
@@ -32,7 +34,7 @@ pub fn tables(base: u32, cpus: usize) -> Vec<u8> {
         table.to_aml_bytes(&mut bytes);
         address
     };
-    let (facs, dsdt) = (place(&FACS::new()), place(&dsdt(cpus as u8)));
+    let (facs, dsdt) = (place(&FACS::new()), place(&dsdt(cpus as u8, virtio_devices as u8)));
     let mut xsdt = XSDT::new(OEM, OEM_TABLE, OEM_REVISION);
     xsdt.add_entry(place(&fadt(facs, dsdt)).into());
     xsdt.add_entry(place(&madt(cpus as u8)).into());
@@ -99,11 +101,12 @@ fn madt(cpus: u8) -> Sdt {
     table(*b"APIC", 3, &body)
 }
 
-fn dsdt(cpus: u8) -> Sdt {
+fn dsdt(cpus: u8, virtio_devices: u8) -> Sdt {
     let mut devices = Vec::new();
     (0..cpus).for_each(|cpu| processor(cpu, &mut devices));
     isa_device("COM1", "PNP0501", port::COM1, port::COM1_LENGTH as u8, irq::COM1, &mut devices);
     isa_device("RTC_", "PNP0B00", port::RTC, 2, irq::RTC, &mut devices);
+    (0..virtio_devices).for_each(|slot| virtio_device(slot, &mut devices));
 
     let mut body = Scope::raw("\\_SB_".into(), devices);
     let sleep_types = Package::new(vec![&SLEEP_TYPE_OFF, &SLEEP_TYPE_OFF]);
@@ -129,6 +132,17 @@ fn isa_device(name: &str, id: &str, port: u16, length: u8, line: u8, aml: &mut V
     Device::new(name.into(), vec![&id, &resources]).to_aml_bytes(aml);
 }
 
+fn virtio_device(slot: u8, aml: &mut Vec<u8>) {
+    let address = virtio::FIRST_ADDRESS + u32::from(slot) * virtio::LENGTH;
+    let registers = Memory32Fixed::new(true, address, virtio::LENGTH);
+    let (consumer, edge, active_low, shared) = (true, false, false, false);
+    let pin = Interrupt::new(consumer, edge, active_low, shared, (virtio::FIRST_PIN + slot).into());
+    let (id, unique_id) = (Name::new("_HID".into(), &"LNRO0005"), Name::new("_UID".into(), &slot));
+    let resources = Name::new("_CRS".into(), &ResourceTemplate::new(vec![&registers, &pin]));
+    let name = format!("V{slot:03X}");
+    Device::new(name.as_str().into(), vec![&id, &unique_id, &resources]).to_aml_bytes(aml);
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -146,7 +160,7 @@ mod tests {
     #[test]
     fn a_guest_can_walk_the_tables_of_the_largest_machine() {
         let base = ACPI_TABLES.start as usize;
-        let bytes = tables(base as u32, MAX_CPUS);
+        let bytes = tables(base as u32, MAX_CPUS, virtio::MAX_DEVICES);
         assert!(base + bytes.len() <= ACPI_TABLES.end as usize);
         let table = |address: usize, signature: &[u8]| {
             let table = &bytes[address - base..][..word(&bytes, address - base + 4)];
@@ -165,6 +179,7 @@ mod tests {
         let dsdt = table(word(fadt, 40), b"DSDT");
         let count = |name: &[u8]| dsdt.windows(name.len()).filter(|text| *text == name).count();
         assert_eq!([&b"ACPI0007"[..], b"C03F", b"COM1", b"_S5_"].map(count), [64, 1, 1, 1]);
+        assert_eq!(count(b"LNRO0005"), 8);
 
         let (mut rest, mut entries) = (&table(word(xsdt, 44), b"APIC")[44..], Vec::new());
         while let [_, length, ..] = *rest {

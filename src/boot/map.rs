@@ -106,7 +106,11 @@ pub fn prepare(ram: &Ram, spec: &BootSpec, needs: &Needs) -> Result<Option<Range
     write(ram, COM1_PORT, &port::COM1.to_le_bytes());
     write(ram, BASE_MEMORY_KIB, &((LEGACY_HOLE.start / 1024) as u16).to_le_bytes());
     write(ram, RESET_VECTOR, &RESET_CODE);
-    write(ram, ACPI_TABLES.start, &acpi::tables(ACPI_TABLES.start as u32, spec.cpus));
+    write(
+        ram,
+        ACPI_TABLES.start,
+        &acpi::tables(ACPI_TABLES.start as u32, spec.cpus, spec.virtio_devices),
+    );
     write(ram, COMMAND_LINE, needs.command_line.as_bytes());
     write(ram, start, initrd);
     Ok(spec.initrd.map(|_| start..start + size))

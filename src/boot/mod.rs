@@ -29,6 +29,7 @@ pub struct BootSpec<'a> {
     pub initrd: Option<&'a [u8]>,
     pub command_line: &'a str,
     pub cpus: usize,
+    pub virtio_devices: usize,
 }
 
 /// Fills `ram`, which must be all zeros, and gives the state in which the boot vCPU starts.

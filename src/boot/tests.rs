@@ -108,7 +108,10 @@ impl Guest {
         let path = folder.path().join("my kernel");
         fs::write(&path, file).unwrap();
         let (kernel, ram) = (&Kernel::open(&path)?, Ram::new(memory).unwrap());
-        let state = load(&ram, &BootSpec { kernel, initrd: Some(INITRD), command_line, cpus: 2 })?;
+        let state = load(
+            &ram,
+            &BootSpec { kernel, initrd: Some(INITRD), command_line, cpus: 2, virtio_devices: 0 },
+        )?;
         Ok(Self { ram, state })
     }
 

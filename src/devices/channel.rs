@@ -16,10 +16,9 @@ use std::sync::OnceLock;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
-use vm_memory::Bytes;
 
-use super::PortDevice;
-use crate::memory::{GuestAddress, PAGE_SIZE, Ram};
+use super::{DeviceMemory, PortDevice};
+use crate::memory::{GuestAddress, PAGE_SIZE};
 
 /// Where the guest expects the device.
 pub const PORTS: Range<u16> = 0x0E00..0x0E08;
@@ -71,23 +70,18 @@ pub struct ChannelState {
     guest_waits: bool,
 }
 
-struct Guest {
-    ram: Ram,
-    doorbell: Box<dyn Fn() + Send + Sync>,
-}
-
 /// The device, and the host's end of its streams.
 #[derive(Default)]
 pub struct Channel {
     state: Mutex<State>,
     changed: Condvar,
-    guest: OnceLock<Guest>,
+    doorbell: OnceLock<Box<dyn Fn() + Send + Sync>>,
 }
 
 impl Channel {
-    /// Attaches the guest's memory and a way to wake it. Only the first call counts.
-    pub fn connect(&self, ram: Ram, doorbell: impl Fn() + Send + Sync + 'static) {
-        self.guest.get_or_init(|| Guest { ram, doorbell: Box::new(doorbell) });
+    /// Attaches a way to wake the guest. Only the first call counts.
+    pub fn connect(&self, doorbell: impl Fn() + Send + Sync + 'static) {
+        self.doorbell.get_or_init(|| Box::new(doorbell));
     }
 
     /// Whether the guest is waiting for the doorbell.
@@ -156,15 +150,14 @@ impl Channel {
     fn wake_guest(&self, mut state: MutexGuard<'_, State>) {
         let waits = std::mem::take(&mut state.guest_waits);
         drop(state);
-        if let Some(guest) = self.guest.get().filter(|_| waits) {
-            (guest.doorbell)();
+        if let Some(ring) = self.doorbell.get().filter(|_| waits) {
+            ring();
         }
     }
 
-    fn execute(&self, state: &mut State, command: u32) -> Option<i32> {
+    fn execute(&self, state: &mut State, command: u32, memory: DeviceMemory) -> Option<i32> {
         let (operation, length) = (command >> 28, command as usize & 0xFF_FFFF);
         let slot = state.slots.get_mut(command as usize >> 24 & 0xF)?;
-        let memory = self.guest.get()?.ram.mapping();
         if state.window.len() < WINDOW_PAGES || length > WINDOW_SIZE {
             return None;
         }
@@ -172,14 +165,14 @@ impl Channel {
             READ if !slot.chunk.is_empty() => {
                 let chunk = std::mem::take(&mut slot.chunk);
                 for (part, &page) in chunk.chunks(PAGE_SIZE as usize).zip(&state.window) {
-                    memory.write_slice(part, page).ok()?;
+                    memory.write(page, part)?;
                 }
                 Some(chunk.len() as i32)
             }
             WRITE if slot.chunk.is_empty() && !slot.closed => {
                 let mut chunk = vec![0; length];
                 for (part, &page) in chunk.chunks_mut(PAGE_SIZE as usize).zip(&state.window) {
-                    memory.read_slice(part, page).ok()?;
+                    memory.read(page, part)?;
                 }
                 slot.chunk = chunk;
                 Some(length as i32)
@@ -205,7 +198,7 @@ impl PortDevice for Channel {
         }
     }
 
-    fn write(&self, offset: u16, data: &[u8]) {
+    fn write(&self, offset: u16, data: &[u8], memory: DeviceMemory) {
         let Ok(value) = data.try_into().map(u32::from_le_bytes) else { return };
         let mut state = self.state.lock();
         match offset {
@@ -213,7 +206,7 @@ impl PortDevice for Channel {
                 state.window.push(GuestAddress(u64::from(value) * PAGE_SIZE));
             }
             COMMAND_PORT => {
-                state.result = self.execute(&mut state, value).unwrap_or(CLOSED);
+                state.result = self.execute(&mut state, value, memory).unwrap_or(CLOSED);
                 self.changed.notify_all();
             }
             _ => {}
@@ -226,19 +219,27 @@ mod tests {
     use std::sync::mpsc::{self, Receiver};
 
     use super::*;
+    use crate::memory::Ram;
+
+    type Connected = (Channel, Ram, Receiver<()>);
 
     /// A channel whose window is `frames`, with the guest's RAM and its doorbell.
-    fn connected(frames: impl Iterator<Item = u32>) -> (Channel, Ram, Receiver<()>) {
+    fn connected(frames: impl Iterator<Item = u32>) -> Connected {
         let (channel, ram) = (Channel::default(), Ram::new(1 << 20).unwrap());
         let (ring, rings) = mpsc::channel();
-        channel.connect(ram.clone(), move || ring.send(()).unwrap());
-        frames.for_each(|frame| channel.write(PAGE_PORT, &frame.to_le_bytes()));
+        channel.connect(move || ring.send(()).unwrap());
+        frames.for_each(|frame| {
+            channel.write(PAGE_PORT, &frame.to_le_bytes(), DeviceMemory::unwatched(&ram))
+        });
         (channel, ram, rings)
     }
 
-    fn command(channel: &Channel, operation: u32, stream: u32, length: usize) -> i32 {
-        channel
-            .write(COMMAND_PORT, &(operation << 28 | stream << 24 | length as u32).to_le_bytes());
+    fn command((channel, ram, _): &Connected, operation: u32, stream: u32, length: usize) -> i32 {
+        channel.write(
+            COMMAND_PORT,
+            &(operation << 28 | stream << 24 | length as u32).to_le_bytes(),
+            DeviceMemory::unwatched(ram),
+        );
         let mut result = [0; 4];
         channel.read(COMMAND_PORT, &mut result);
         i32::from_le_bytes(result)
@@ -246,41 +247,41 @@ mod tests {
 
     #[test]
     fn data_crosses_scattered_pages_and_outlives_the_close() {
-        let (channel, ram, _rings) = connected((0..16).rev());
+        let guest @ (channel, ram, _) = &connected((0..16).rev());
         let data: Vec<u8> = (0..5000).map(|n| (n % 251) as u8).collect();
         assert!(channel.send(Stream::Stdin, &data));
         channel.close(Stream::Stdin);
-        assert_eq!(command(&channel, READ, 0, 0), 5000);
-        assert_eq!(command(&channel, READ, 0, 0), CLOSED);
-        assert_eq!(ram.mapping().read_obj::<u8>(GuestAddress(14 * PAGE_SIZE)).unwrap(), data[4096]);
+        assert_eq!(command(guest, READ, 0, 0), 5000);
+        assert_eq!(command(guest, READ, 0, 0), CLOSED);
+        assert_eq!(ram.read_word(GuestAddress(14 * PAGE_SIZE), 1), u64::from(data[4096]));
 
-        assert_eq!(command(&channel, WRITE, 1, 5000), 5000);
-        command(&channel, CLOSE, 1, 0);
+        assert_eq!(command(guest, WRITE, 1, 5000), 5000);
+        command(guest, CLOSE, 1, 0);
         assert_eq!(channel.receive(Stream::Stdout), Some(data));
         assert_eq!(channel.receive(Stream::Stdout), None);
     }
 
     #[test]
     fn the_doorbell_rings_only_for_a_guest_that_waits() {
-        let (channel, _, rings) = connected(0..16);
-        assert_eq!(command(&channel, WRITE, 1, 1), 1);
+        let guest @ (channel, _, rings) = &connected(0..16);
+        assert_eq!(command(guest, WRITE, 1, 1), 1);
         channel.receive(Stream::Stdout);
         assert_eq!(rings.try_iter().count(), 0);
 
-        assert_eq!(command(&channel, WRITE, 1, 1), 1);
-        assert_eq!(command(&channel, WRITE, 1, 1), AGAIN);
+        assert_eq!(command(guest, WRITE, 1, 1), 1);
+        assert_eq!(command(guest, WRITE, 1, 1), AGAIN);
         channel.close(Stream::Stdout);
         assert_eq!(rings.try_iter().count(), 1);
-        assert_eq!(command(&channel, WRITE, 1, 1), CLOSED);
+        assert_eq!(command(guest, WRITE, 1, 1), CLOSED);
     }
 
     #[test]
     fn senseless_commands_fail() {
-        let (channel, ..) = connected(0..16);
-        assert_eq!(command(&channel, WRITE, 1, WINDOW_SIZE + 1), CLOSED);
-        assert_eq!(command(&channel, WRITE, 15, 1), CLOSED);
-        assert_eq!(command(&channel, 15, 1, 1), CLOSED);
-        assert_eq!(command(&connected(0..15).0, WRITE, 1, 1), CLOSED);
-        assert_eq!(command(&connected(u32::MAX - 15..=u32::MAX).0, WRITE, 1, 1), CLOSED);
+        let guest = &connected(0..16);
+        assert_eq!(command(guest, WRITE, 1, WINDOW_SIZE + 1), CLOSED);
+        assert_eq!(command(guest, WRITE, 15, 1), CLOSED);
+        assert_eq!(command(guest, 15, 1, 1), CLOSED);
+        assert_eq!(command(&connected(0..15), WRITE, 1, 1), CLOSED);
+        assert_eq!(command(&connected(u32::MAX - 15..=u32::MAX), WRITE, 1, 1), CLOSED);
     }
 }

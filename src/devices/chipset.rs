@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::apic::LocalApic;
 use super::clock::Clock;
+use super::dma::DeviceMemory;
 use super::fw_cfg::FwCfg;
 use super::interrupts::Interrupts;
 use super::kvmclock::{self, KvmClock};
@@ -15,7 +16,8 @@ use super::pit::Pit;
 use super::power::{self, PowerEvent, PowerManagement};
 use super::rtc::Rtc;
 use super::timing::NEVER;
-use crate::memory::{PAGE_SIZE, Ram};
+use super::virtio::Transport;
+use crate::memory::PAGE_SIZE;
 
 /// Each 32-bit register of an APIC starts a slot of this many bytes.
 const REGISTER_SLOT: u64 = 16;
@@ -79,6 +81,7 @@ pub struct Chipset {
     pub interrupts: Interrupts,
     /// The first way in which the guest asked to stop.
     pub power_event: Option<PowerEvent>,
+    pub virtio: Vec<Transport>,
     now: u64,
     pit: Pit,
     rtc: Rtc,
@@ -93,6 +96,7 @@ impl Chipset {
         Self {
             interrupts: Interrupts::new(cpus),
             power_event: None,
+            virtio: Vec::new(),
             now: 0,
             pit: Pit::default(),
             rtc: Rtc::new(clock.start_time),
@@ -267,10 +271,10 @@ impl Chipset {
         index: u32,
         value: u64,
         clock: &Clock,
-        ram: &Ram,
+        memory: DeviceMemory,
     ) -> bool {
         if let kvmclock::MSR_WALL_CLOCK | kvmclock::MSR_SYSTEM_TIME = index {
-            self.kvmclock.write(cpu, index, value, clock, ram);
+            self.kvmclock.write(cpu, index, value, clock, memory);
             return true;
         }
         let now = self.now;

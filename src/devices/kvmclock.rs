@@ -2,10 +2,10 @@
 //! (`Documentation/virt/kvm/x86/msr.rst`).
 
 use serde::{Deserialize, Serialize};
-use vm_memory::Bytes;
 
 use super::clock::Clock;
-use crate::memory::{GuestAddress, Ram};
+use super::dma::DeviceMemory;
+use crate::memory::GuestAddress;
 
 pub const MSR_WALL_CLOCK: u32 = 0x4B56_4D00;
 pub const MSR_SYSTEM_TIME: u32 = 0x4B56_4D01;
@@ -31,25 +31,32 @@ impl KvmClock {
         if index == MSR_WALL_CLOCK { self.wall_clock } else { self.system_time[cpu] }
     }
 
-    pub fn write(&mut self, cpu: usize, index: u32, value: u64, clock: &Clock, ram: &Ram) {
+    pub fn write(
+        &mut self,
+        cpu: usize,
+        index: u32,
+        value: u64,
+        clock: &Clock,
+        memory: DeviceMemory,
+    ) {
         if index == MSR_WALL_CLOCK {
             self.wall_clock = value;
             if value != 0 {
-                store(ram, value, &wall_clock_record(clock));
+                store(memory, value, &wall_clock_record(clock));
             }
         } else {
             self.system_time[cpu] = value;
             if value & ENABLE != 0 {
-                store(ram, value & !ENABLE, &system_time_record(clock));
+                store(memory, value & !ENABLE, &system_time_record(clock));
             }
         }
     }
 }
 
-fn store(ram: &Ram, address: u64, record: &[u8]) {
+fn store(memory: DeviceMemory, address: u64, record: &[u8]) {
     // KVM too accepts the MSR and drops the record.
-    if let Err(error) = ram.mapping().write_slice(record, GuestAddress(address)) {
-        log::debug!("the kvmclock record at {address:#x} is outside RAM: {error}");
+    if memory.write(GuestAddress(address), record).is_none() {
+        log::debug!("the kvmclock record at {address:#x} is outside RAM");
     }
 }
 
@@ -73,16 +80,19 @@ fn system_time_record(clock: &Clock) -> [u8; 32] {
 
 #[cfg(test)]
 mod tests {
+    use vm_memory::Bytes;
+
     use super::*;
+    use crate::memory::Ram;
 
     #[test]
     fn the_guest_computes_the_machines_time() {
         let (clock, ram) = (Clock::host_tsc(), Ram::new(0x2000).unwrap());
         let word = |at| ram.mapping().read_obj::<u64>(GuestAddress(at)).unwrap();
         let mut device = KvmClock::new(2);
-        device.write(1, MSR_SYSTEM_TIME, 0x1000, &clock, &ram);
+        device.write(1, MSR_SYSTEM_TIME, 0x1000, &clock, DeviceMemory::unwatched(&ram));
         assert_eq!(word(0x1000), 0);
-        device.write(1, MSR_SYSTEM_TIME, 0x1001, &clock, &ram);
+        device.write(1, MSR_SYSTEM_TIME, 0x1001, &clock, DeviceMemory::unwatched(&ram));
         assert_eq!([0, 1].map(|cpu| device.read(cpu, MSR_SYSTEM_TIME)), [0, 0x1001]);
         assert_eq!((word(0x1000), word(0x1018) >> 40), (2, 1));
 
@@ -91,7 +101,7 @@ mod tests {
         let nanos = word(0x1010) + ((cycles * u128::from(word(0x1018) as u32)) >> 32) as u64;
         assert!((before..=after).contains(&nanos));
 
-        device.write(0, MSR_WALL_CLOCK, 0x100, &clock, &ram);
+        device.write(0, MSR_WALL_CLOCK, 0x100, &clock, DeviceMemory::unwatched(&ram));
         assert_eq!(word(0x100), clock.start_time.as_secs() << 32 | 2);
         assert_eq!(word(0x108), u64::from(clock.start_time.subsec_nanos()));
     }
@@ -99,7 +109,14 @@ mod tests {
     #[test]
     fn a_record_outside_ram_is_dropped() {
         let mut device = KvmClock::new(1);
-        device.write(0, MSR_SYSTEM_TIME, u64::MAX, &Clock::host_tsc(), &Ram::new(0x1000).unwrap());
+        let ram = Ram::new(0x1000).unwrap();
+        device.write(
+            0,
+            MSR_SYSTEM_TIME,
+            u64::MAX,
+            &Clock::host_tsc(),
+            DeviceMemory::unwatched(&ram),
+        );
         assert_eq!(device.read(0, MSR_SYSTEM_TIME), u64::MAX);
     }
 }

@@ -7,6 +7,14 @@ pub const IO_APIC_ADDRESS: u32 = 0xFEC0_0000;
 /// Until the guest moves it.
 pub const LOCAL_APIC_ADDRESS: u32 = 0xFEE0_0000;
 
+/// The virtio devices, which have a page of registers and an I/O APIC pin each.
+pub mod virtio {
+    pub const MAX_DEVICES: usize = 8;
+    pub const FIRST_ADDRESS: u32 = 0xFEB0_0000;
+    pub const LENGTH: u32 = 0x1000;
+    pub const FIRST_PIN: u8 = 16;
+}
+
 /// The byte of CMOS memory that holds the century.
 pub const CMOS_CENTURY: u8 = 0x32;
 /// The SLP_TYP that turns the machine off.

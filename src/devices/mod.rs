@@ -8,6 +8,7 @@ mod calendar;
 pub mod channel;
 mod chipset;
 mod clock;
+mod dma;
 mod fw_cfg;
 mod interrupts;
 mod io_apic;
@@ -24,8 +25,13 @@ mod rtc;
 mod tests;
 mod timing;
 mod uart;
+mod virtio;
 
 pub use clock::Clock;
+pub use dma::{DeviceMemory, Dma, Unwatched};
 pub use layout::MAX_CPUS;
-pub use platform::{Platform, PlatformConfig, PlatformState, PortDevice, Wake, members};
+pub use platform::{
+    Peripherals, Platform, PlatformConfig, PlatformState, PortDevice, Wake, members,
+};
 pub use power::PowerEvent;
+pub use virtio::VirtioDevice;

@@ -12,10 +12,12 @@ use serde::{Deserialize, Serialize};
 
 use super::chipset::Chipset;
 use super::clock::{Clock, ClockState};
+use super::dma::{DeviceMemory, Dma};
 use super::interrupts::Pending;
-use super::layout::{MAX_CPUS, irq, port};
+use super::layout::{MAX_CPUS, irq, port, virtio};
 use super::power::PowerEvent;
 use super::uart::{Uart, UartState};
+use super::virtio::{Transport, VirtioDevice};
 use crate::memory::{GuestAddress, Ram};
 use crate::x86::cpuid::CpuModel;
 use crate::x86::msr;
@@ -33,7 +35,17 @@ pub trait Wake: Send + Sync {
 /// A further device on the I/O bus. Offsets count from its first port; no lock is held.
 pub trait PortDevice: Send + Sync {
     fn read(&self, offset: u16, data: &mut [u8]);
-    fn write(&self, offset: u16, data: &[u8]);
+    fn write(&self, offset: u16, data: &[u8], memory: DeviceMemory);
+}
+
+/// The devices that not every machine has.
+#[derive(Clone, Default)]
+pub struct Peripherals {
+    /// These take precedence over the built-in devices.
+    pub ports: Vec<(Range<u16>, Arc<dyn PortDevice>)>,
+    /// At most [`virtio::MAX_DEVICES`]. Each one's lock also guards its transport in the chipset,
+    /// and is taken first.
+    pub virtio: Vec<Arc<Mutex<dyn VirtioDevice>>>,
 }
 
 pub struct PlatformConfig {
@@ -44,8 +56,7 @@ pub struct PlatformConfig {
     /// Takes the output of COM1, which is flushed after every byte.
     pub console: Box<dyn Write + Send>,
     pub wake: Arc<dyn Wake>,
-    /// These take precedence over the built-in devices.
-    pub ports: Vec<(Range<u16>, Arc<dyn PortDevice>)>,
+    pub peripherals: Peripherals,
 }
 
 /// The built-in devices at a standstill.
@@ -62,7 +73,7 @@ type Console = Uart<Box<dyn Write + Send>>;
 pub struct Platform {
     chipset: Mutex<Chipset>,
     com1: Mutex<Console>,
-    ports: Vec<(Range<u16>, Arc<dyn PortDevice>)>,
+    peripherals: Peripherals,
     ram: Ram,
     clock: Clock,
     wake: Arc<dyn Wake>,
@@ -87,14 +98,17 @@ fn com1_offset(port: u16) -> Option<u8> {
 
 impl Platform {
     pub fn new(config: PlatformConfig) -> Self {
-        let PlatformConfig { cpus, ram, clock, console, wake, ports } = config;
+        let PlatformConfig { cpus, ram, clock, console, wake, peripherals } = config;
+        let virtio = &peripherals.virtio;
         assert!((1..=MAX_CPUS).contains(&cpus), "a machine cannot have {cpus} vCPUs");
-        let chipset = Chipset::new(cpus, ram.size(), &clock);
+        assert!(virtio.len() <= virtio::MAX_DEVICES, "there are too many virtio devices");
+        let mut chipset = Chipset::new(cpus, ram.size(), &clock);
+        chipset.virtio = virtio.iter().map(|device| Transport::new(&*device.lock())).collect();
         Self {
             deadline: AtomicU64::new(chipset.deadline()),
             chipset: Mutex::new(chipset),
             com1: Mutex::new(Uart::new(console)),
-            ports,
+            peripherals,
             ram,
             clock,
             wake,
@@ -115,6 +129,7 @@ impl Platform {
     /// Gives the devices of a new platform the state of one with the same shape, whose clock this
     /// one has resumed. Returns `None` if the state is not valid.
     pub fn restore(mut self, state: PlatformState) -> Option<Self> {
+        (state.chipset.virtio.len() == self.peripherals.virtio.len()).then_some(())?;
         self.com1 = Mutex::new(self.com1.into_inner().restore(state.com1)?);
         self.with_chipset(|chipset| {
             *chipset = state.chipset;
@@ -167,8 +182,20 @@ impl Platform {
     }
 
     fn port_device(&self, port: u16) -> Option<(&dyn PortDevice, u16)> {
-        let (range, device) = self.ports.iter().find(|(range, _)| range.contains(&port))?;
+        let (range, device) =
+            self.peripherals.ports.iter().find(|(range, _)| range.contains(&port))?;
         Some((device.as_ref(), port - range.start))
+    }
+
+    /// The virtio device at an address, and the offset among its registers.
+    fn virtio_slot(&self, at: GuestAddress) -> Option<(usize, u64)> {
+        let offset = at.0.checked_sub(virtio::FIRST_ADDRESS.into())?;
+        let slot = (offset / u64::from(virtio::LENGTH)) as usize;
+        (slot < self.peripherals.virtio.len()).then_some((slot, offset % u64::from(virtio::LENGTH)))
+    }
+
+    fn memory<'a>(&'a self, dma: &'a dyn Dma) -> DeviceMemory<'a> {
+        DeviceMemory { ram: &self.ram, dma }
     }
 
     /// One IN of 1, 2 or 4 bytes. Unclaimed ports read as all ones.
@@ -185,9 +212,9 @@ impl Platform {
     }
 
     /// One OUT of 1, 2 or 4 bytes.
-    pub fn port_write(&self, port: u16, data: &[u8]) {
+    pub fn port_write(&self, port: u16, data: &[u8], dma: &dyn Dma) {
         if let Some((device, offset)) = self.port_device(port) {
-            device.write(offset, data);
+            device.write(offset, data, self.memory(dma));
         } else if let Some(first) = com1_offset(port) {
             let bytes = (first..port::COM1_LENGTH as u8).zip(data);
             self.with_com1(|com1| bytes.for_each(|(offset, &byte)| com1.write(offset, byte)));
@@ -198,12 +225,27 @@ impl Platform {
 
     /// A read of any length outside RAM. Unclaimed addresses read as all ones.
     pub fn mmio_read(&self, cpu: usize, at: GuestAddress, data: &mut [u8]) {
-        self.with_chipset(|chipset| chipset.mmio_read(cpu, at.0, data));
+        let Some((slot, offset)) = self.virtio_slot(at) else {
+            return self.with_chipset(|chipset| chipset.mmio_read(cpu, at.0, data));
+        };
+        let device = self.peripherals.virtio[slot].lock();
+        self.chipset.lock().virtio[slot].read(&*device, offset, data);
     }
 
     /// A write of any length outside RAM.
-    pub fn mmio_write(&self, cpu: usize, at: GuestAddress, data: &[u8]) {
-        self.with_chipset(|chipset| chipset.mmio_write(cpu, at.0, data));
+    pub fn mmio_write(&self, cpu: usize, at: GuestAddress, data: &[u8], dma: &dyn Dma) {
+        let Some((slot, offset)) = self.virtio_slot(at) else {
+            return self.with_chipset(|chipset| chipset.mmio_write(cpu, at.0, data));
+        };
+        // A request can wait for the host's disk, so it is served with the chipset unlocked.
+        let mut device = self.peripherals.virtio[slot].lock();
+        let mut transport = self.chipset.lock().virtio[slot].clone();
+        transport.write(&mut *device, offset, data, self.memory(dma));
+        let (pin, level) = (virtio::FIRST_PIN + slot as u8, transport.interrupting());
+        self.with_chipset(|chipset| {
+            chipset.virtio[slot] = transport;
+            chipset.interrupts.with_io_apic(|chip| chip.set_line(pin, level));
+        });
     }
 
     /// Reads an MSR of the local APIC or of kvmclock. `None` is #GP, as for any other MSR.
@@ -212,8 +254,10 @@ impl Platform {
     }
 
     /// Writes such an MSR; `false` is #GP. kvmclock's MSRs make it write to guest RAM.
-    pub(super) fn write_msr(&self, cpu: usize, index: u32, value: u64) -> bool {
-        self.with_chipset(|chipset| chipset.write_msr(cpu, index, value, &self.clock, &self.ram))
+    pub(super) fn write_msr(&self, cpu: usize, index: u32, value: u64, dma: &dyn Dma) -> bool {
+        self.with_chipset(|chipset| {
+            chipset.write_msr(cpu, index, value, &self.clock, self.memory(dma))
+        })
     }
 
     /// RDMSR of any register, the CPU's or the platform's. `None` means #GP.
@@ -238,14 +282,15 @@ impl Platform {
         model: &CpuModel,
         index: u32,
         value: u64,
+        dma: &dyn Dma,
     ) -> bool {
         if index == msr::TSC_DEADLINE && value != 0 {
             // The timers run on the machine's clock, to which the vCPU's TSC may have an offset.
             let deadline = i128::from(value) - i128::from(sys.msrs.tsc_offset as i64);
-            return self.write_msr(cpu, index, deadline.clamp(1, u64::MAX.into()) as u64);
+            return self.write_msr(cpu, index, deadline.clamp(1, u64::MAX.into()) as u64, dma);
         }
         msr::write(sys, model, self.clock().tsc(), index, value)
-            || self.write_msr(cpu, index, value)
+            || self.write_msr(cpu, index, value, dma)
     }
 
     /// CR8.

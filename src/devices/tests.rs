@@ -42,7 +42,7 @@ impl PortDevice for Log {
         data.fill(offset as u8);
     }
 
-    fn write(&self, offset: u16, data: &[u8]) {
+    fn write(&self, offset: u16, data: &[u8], _: DeviceMemory) {
         self.0.lock().push(format!("{offset}: {data:?}"));
     }
 }
@@ -56,7 +56,7 @@ fn platform(cpus: usize) -> (Platform, Arc<Log>) {
         clock: Clock::starting_at_zero(),
         console: Box::new(io::sink()),
         wake: log.clone(),
-        ports: vec![(0x700..0x708, log.clone())],
+        peripherals: Peripherals { ports: vec![(0x700..0x708, log.clone())], virtio: Vec::new() },
     });
     (0..cpus).for_each(|cpu| platform.store(cpu, APIC + 0xF0, 0x1FF));
     (platform, log)
@@ -64,7 +64,7 @@ fn platform(cpus: usize) -> (Platform, Arc<Log>) {
 
 impl Platform {
     fn store(&self, cpu: usize, address: u64, value: u32) {
-        self.mmio_write(cpu, GuestAddress(address), &value.to_le_bytes());
+        self.mmio_write(cpu, GuestAddress(address), &value.to_le_bytes(), &Unwatched);
     }
 
     fn input<const N: usize>(&self, port: u16) -> [u8; N] {
@@ -75,7 +75,7 @@ impl Platform {
 
     /// Makes COM1 interrupt.
     fn press_key(&self) {
-        self.port_write(0x3F9, &[1]);
+        self.port_write(0x3F9, &[1], &Unwatched);
         self.console_input(b"k");
     }
 }
@@ -142,12 +142,12 @@ fn tsc_deadlines_are_published() {
     let (platform, log) = platform(2);
     assert_eq!(platform.next_deadline(), NEVER);
     platform.store(1, APIC + 0x320, 0x4_00EC);
-    assert!(platform.write_msr(1, 0x6E0, 1 << 60));
+    assert!(platform.write_msr(1, 0x6E0, 1 << 60, &Unwatched));
     platform.run_timers();
     assert_eq!(platform.next_deadline(), platform.clock().deadline_for(1 << 60));
-    assert!(platform.write_msr(1, 0x6E0, 1 << 61));
+    assert!(platform.write_msr(1, 0x6E0, 1 << 61, &Unwatched));
     assert_eq!(log.take(), ["machine"]);
-    assert!(platform.write_msr(1, 0x6E0, 1));
+    assert!(platform.write_msr(1, 0x6E0, 1, &Unwatched));
     assert_eq!((platform.acknowledge(1), platform.next_deadline()), (Some(0xEC), NEVER));
     assert_eq!((platform.read_msr(1, 0x6E0), platform.read_msr(1, 0x10)), (Some(0), None));
 }
@@ -155,7 +155,7 @@ fn tsc_deadlines_are_published() {
 #[test]
 fn the_pics_reach_the_boot_cpu_through_lint0() {
     let (platform, _) = platform(2);
-    platform.port_write(0x21, &[!0x10]);
+    platform.port_write(0x21, &[!0x10], &Unwatched);
     platform.store(0, APIC + 0x350, 0x1_0700);
     platform.press_key();
     assert!(!platform.pending(0).any());
@@ -168,7 +168,7 @@ fn the_pics_reach_the_boot_cpu_through_lint0() {
 #[test]
 fn the_pics_reach_any_cpu_through_the_io_apic() {
     let (platform, _) = platform(2);
-    platform.port_write(0x21, &[!0x10]);
+    platform.port_write(0x21, &[!0x10], &Unwatched);
     platform.store(0, APIC + 0x350, 0x1_0700);
     for (register, value) in [(0x11, 1 << 24), (0x10, 0x700)] {
         platform.store(0, IO_APIC, register);
@@ -223,11 +223,11 @@ fn the_first_power_event_stands() {
         (0xF4, &[0x34, 0x12], PowerEvent::DebugExit(0x1234)),
     ] {
         let (platform, log) = platform(1);
-        platform.port_write(0x64, &[0xFF]);
-        platform.port_write(0xCF8, &0x8000_0600_u32.to_le_bytes());
+        platform.port_write(0x64, &[0xFF], &Unwatched);
+        platform.port_write(0xCF8, &0x8000_0600_u32.to_le_bytes(), &Unwatched);
         assert_eq!(platform.power_event(), None);
-        platform.port_write(port, data);
-        platform.port_write(0xF4, &[9]);
+        platform.port_write(port, data, &Unwatched);
+        platform.port_write(0xF4, &[9], &Unwatched);
         assert_eq!((platform.power_event(), log.take()), (Some(event), vec!["machine".into()]));
     }
 }
@@ -236,7 +236,7 @@ fn the_first_power_event_stands() {
 fn the_pci_bus_has_only_a_host_bridge() {
     let (platform, _) = platform(1);
     for (address, class) in [(0x8000_0008_u32, [0, 6]), (0x8000_0808, [0xFF; 2]), (8, [0xFF; 2])] {
-        platform.port_write(0xCF8, &address.to_le_bytes());
+        platform.port_write(0xCF8, &address.to_le_bytes(), &Unwatched);
         assert_eq!((platform.input(0xCF8), platform.input(0xCFE)), (address.to_le_bytes(), class));
     }
 }
@@ -245,7 +245,7 @@ fn the_pci_bus_has_only_a_host_bridge() {
 fn fw_cfg_describes_the_machine() {
     let (platform, _) = platform(3);
     for (key, item) in [(0, *b"QEMU"), (3, [0, 0x30, 0, 0]), (5, [3, 0, 0, 0]), (0x19, [0; 4])] {
-        platform.port_write(0x510, &[key, 0]);
+        platform.port_write(0x510, &[key, 0], &Unwatched);
         assert_eq!([0; 4].map(|_| platform.input::<1>(0x511)[0]), item);
     }
 }
@@ -253,7 +253,7 @@ fn fw_cfg_describes_the_machine() {
 #[test]
 fn extra_and_unclaimed_ports() {
     let (platform, log) = platform(1);
-    platform.port_write(0x704, &[1, 2]);
+    platform.port_write(0x704, &[1, 2], &Unwatched);
     assert_eq!(log.take(), ["4: [1, 2]"]);
     assert_eq!([0x707, 0x708, 0xFFFF].map(|at| platform.input(at)), [[7; 2], [0xFF; 2], [0xFF; 2]]);
 }
@@ -295,7 +295,7 @@ proptest! {
                     let base = (0x1B, APIC | value & 0xC00);
                     let msrs = [x2apic, x2apic, x2apic, (0x6E0, value), base];
                     let (index, value) = msrs[usize::from(place >> 6) % msrs.len()];
-                    chipset.write_msr(cpu, index, value, &clock, &ram);
+                    chipset.write_msr(cpu, index, value, &clock, DeviceMemory::unwatched(&ram));
                     chipset.read_msr(cpu, index);
                 }
                 7 => {

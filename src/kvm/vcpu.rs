@@ -8,6 +8,7 @@ use kvm_ioctls::{VcpuExit, VcpuFd};
 
 use super::error::{Context, Error};
 use super::{Common, Departure, KvmKind, Reason, Return, sys, transfer, trap, user_only};
+use crate::devices::Unwatched;
 use crate::memory::GuestAddress;
 use crate::x86::Linear;
 use crate::x86::bits::{dr6, dr7, rflags};
@@ -195,13 +196,13 @@ impl Vcpu {
                 ),
                 VcpuExit::IoOut(port, _) => served(
                     sys::port_elements(&mut self.fd)
-                        .for_each(|data| platform.port_write(port, data)),
+                        .for_each(|data| platform.port_write(port, data, &Unwatched)),
                 ),
                 VcpuExit::MmioRead(at, data) => {
                     served(platform.mmio_read(id, GuestAddress(at), data))
                 }
                 VcpuExit::MmioWrite(at, data) => {
-                    served(platform.mmio_write(id, GuestAddress(at), data))
+                    served(platform.mmio_write(id, GuestAddress(at), data, &Unwatched))
                 }
                 VcpuExit::X86Rdmsr(read) => {
                     let value = platform.rdmsr(id, sys, &common.model, read.index);
@@ -209,8 +210,15 @@ impl Vcpu {
                     Exit::Served
                 }
                 VcpuExit::X86Wrmsr(write) => {
-                    *write.error =
-                        (!platform.wrmsr(id, sys, &common.model, write.index, write.data)).into();
+                    *write.error = (!platform.wrmsr(
+                        id,
+                        sys,
+                        &common.model,
+                        write.index,
+                        write.data,
+                        &Unwatched,
+                    ))
+                    .into();
                     Exit::Served
                 }
                 VcpuExit::IrqWindowOpen | VcpuExit::SetTpr | VcpuExit::Intr => Exit::Served,

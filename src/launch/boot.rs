@@ -12,6 +12,7 @@ use super::stdio::{self, Output};
 use super::terminal::{EscapeKey, RawMode};
 use super::{Ending, Error, Finished, Options, lookup, shell};
 use crate::boot::Kernel;
+use crate::devices::Peripherals;
 
 /// Reads that may wait for a busy guest before the escape key has to wait too.
 const TYPE_AHEAD: usize = 1024;
@@ -38,7 +39,7 @@ pub fn boot(options: &Options, initrd: Option<&Path>, append: &str) -> Result<Fi
         kernel: &kernel,
         initrd: initrd.as_deref(),
         command_line: &words.join(" "),
-        ports: Vec::new(),
+        peripherals: Peripherals::default(),
     };
 
     let mut session = Session::new(options, Output(stdout()))?;

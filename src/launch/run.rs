@@ -15,6 +15,7 @@ use super::program::Program;
 use super::session::{LINUX_DEFAULTS, Session, Shutdown};
 use super::stdio::{self, Output};
 use super::{Ending, Error, Finished, Options, lookup, warm};
+use crate::devices::Peripherals;
 use crate::devices::channel::{self, Channel, Stream};
 
 const INIT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/init"));
@@ -78,7 +79,10 @@ fn start(
         kernel: &kernel,
         initrd: &initrd,
         command_line: &format!("{KERNEL_OPTIONS} {LINUX_DEFAULTS} rdinit={INIT_PATH}"),
-        ports: vec![(channel::PORTS, channel.clone())],
+        peripherals: Peripherals {
+            ports: vec![(channel::PORTS, channel.clone())],
+            virtio: Vec::new(),
+        },
         // An initramfs that holds the user's program is of no use to the next one.
         reusable: job.path == Path::new(DEMO_PATH),
     };

@@ -1,7 +1,6 @@
 //! Runs a guest's machines, one per reboot, and tells why the last one ended.
 
 use std::io::{self, Write};
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -11,7 +10,7 @@ use super::console::{Console, Farewell};
 use super::{Ending, Error, Finished, Options, signals};
 use crate::asf::Rule;
 use crate::boot::{BootSpec, Kernel};
-use crate::devices::PortDevice;
+use crate::devices::Peripherals;
 use crate::observe::Stats;
 use crate::vm::{Config, End, Handle, Machine, Start};
 
@@ -53,14 +52,12 @@ impl Control {
     }
 }
 
-pub type Ports = Vec<(Range<u16>, Arc<dyn PortDevice>)>;
-
 /// What a machine boots.
 pub struct Guest<'a> {
     pub kernel: &'a Kernel,
     pub initrd: Option<&'a [u8]>,
     pub command_line: &'a str,
-    pub ports: Ports,
+    pub peripherals: Peripherals,
 }
 
 /// How one machine ended.
@@ -112,17 +109,24 @@ impl<'a> Session<'a> {
     /// Builds a machine with the guest loaded.
     pub fn build(&self, guest: &Guest) -> Result<Machine, Error> {
         let Guest { kernel, initrd, command_line, .. } = *guest;
+        let virtio_devices = guest.peripherals.virtio.len();
         self.start(
-            Start::Boot(BootSpec { kernel, initrd, command_line, cpus: self.options.cpus }),
-            guest.ports.clone(),
+            Start::Boot(BootSpec {
+                kernel,
+                initrd,
+                command_line,
+                cpus: self.options.cpus,
+                virtio_devices,
+            }),
+            guest.peripherals.clone(),
         )
     }
 
-    pub fn start(&self, start: Start, ports: Ports) -> Result<Machine, Error> {
+    pub fn start(&self, start: Start, peripherals: Peripherals) -> Result<Machine, Error> {
         let Options { cpus, memory, engine, isa, model, .. } = *self.options;
         let (console, timeout) = (Box::new(self.console.clone()), self.time_left());
         let machine = Machine::new(
-            Config { cpus, memory, engine, isa, model, console, ports, timeout },
+            Config { cpus, memory, engine, isa, model, console, peripherals, timeout },
             start,
         )?;
         self.control.attach(machine.handle());

@@ -13,9 +13,10 @@ use std::time::{Duration, Instant, SystemTime};
 use serde::{Deserialize, Serialize};
 
 use super::packages::cache_directory;
-use super::session::{Guest, Ports, Session};
+use super::session::{Guest, Session};
 use super::{Error, Options};
 use crate::boot::Kernel;
+use crate::devices::Peripherals;
 use crate::devices::channel::{Channel, ChannelState};
 use crate::vm::{Machine, Snapshot, Start};
 
@@ -33,7 +34,7 @@ pub struct Boot<'a> {
     pub kernel: &'a Path,
     pub initrd: &'a [u8],
     pub command_line: &'a str,
-    pub ports: Ports,
+    pub peripherals: Peripherals,
     /// Whether another job would boot the same way.
     pub reusable: bool,
 }
@@ -83,7 +84,7 @@ impl Entry {
             return Err(io::Error::other("asfvm or the kernel has changed"));
         }
         let machine = session
-            .start(Start::Resume(Box::new(snapshot)), boot.ports.clone())
+            .start(Start::Resume(Box::new(snapshot)), boot.peripherals.clone())
             .map_err(io::Error::other)?;
         channel.restore(attachment.channel);
         // A cache that is read-only still serves.
@@ -182,9 +183,13 @@ pub fn start(
     if !kernel.is_linux() {
         return Err(Error::NotLinux(boot.kernel.into()));
     }
-    let Boot { initrd, command_line, ports, .. } = boot;
-    let mut machine =
-        session.build(&Guest { kernel: &kernel, initrd: Some(initrd), command_line, ports })?;
+    let Boot { initrd, command_line, peripherals, .. } = boot;
+    let mut machine = session.build(&Guest {
+        kernel: &kernel,
+        initrd: Some(initrd),
+        command_line,
+        peripherals,
+    })?;
     drop(kernel);
     connect(channel, &machine);
     if let (Some(entry), Some(file)) = (entry, claim) {
@@ -204,7 +209,7 @@ pub fn start(
 /// for this byte, it holds others that will do.
 fn connect(channel: &Channel, machine: &Machine) {
     let handle = machine.handle();
-    channel.connect(machine.ram().clone(), move || _ = handle.console_input(b"!"));
+    channel.connect(move || _ = handle.console_input(b"!"));
 }
 
 fn note(error: &io::Error) {

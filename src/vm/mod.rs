@@ -8,7 +8,6 @@ mod snapshot;
 mod turns;
 
 use std::io::Write;
-use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
@@ -20,7 +19,7 @@ pub use self::snapshot::Snapshot;
 use crate::asf::{Asf, Isa, Model, Rule};
 use crate::boot::{self, BootSpec};
 pub use crate::devices::MAX_CPUS;
-use crate::devices::{Clock, Platform, PlatformConfig, PortDevice, Wake};
+use crate::devices::{Clock, Peripherals, Platform, PlatformConfig, Wake};
 use crate::interp::{Cpu, Interpreter, Unsupported};
 use crate::kvm;
 pub use crate::kvm::KvmKind;
@@ -76,7 +75,7 @@ pub struct Config {
     pub model: Model,
     /// Where COM1's output goes.
     pub console: Box<dyn Write + Send>,
-    pub ports: Vec<(Range<u16>, Arc<dyn PortDevice>)>,
+    pub peripherals: Peripherals,
     pub timeout: Option<Duration>,
 }
 
@@ -159,7 +158,7 @@ impl Handle {
 
 impl Machine {
     pub fn new(config: Config, start: Start) -> Result<Self, Error> {
-        let Config { cpus, memory, engine, isa, model: asf_model, console, ports, timeout } =
+        let Config { cpus, memory, engine, isa, model: asf_model, console, peripherals, timeout } =
             config;
         if !(1..=MAX_CPUS).contains(&cpus) {
             return Err(Error::Cpus);
@@ -206,7 +205,7 @@ impl Machine {
             clock,
             console,
             wake: wake.clone(),
-            ports,
+            peripherals,
         });
         if let Some(state) = devices {
             platform = platform.restore(state).ok_or(Error::Snapshot)?;
@@ -244,11 +243,6 @@ impl Machine {
             deadline: timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
             end: Ok(None),
         })
-    }
-
-    /// The guest's memory, for a device that reads and writes it.
-    pub fn ram(&self) -> &Ram {
-        &self.ram
     }
 
     pub fn handle(&self) -> Handle {

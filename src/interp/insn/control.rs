@@ -5,6 +5,7 @@ use iced_x86::Mnemonic as M;
 use crate::interp::code::Insn;
 use crate::interp::cpu::slot::{RAX, RBX, RCX, RDX};
 use crate::interp::flags::Flags;
+use crate::interp::mmu::Requester;
 use crate::interp::op::{Action, Op, ending, general};
 use crate::interp::operand::{Any, Place, Reg, Source};
 use crate::interp::width::Width;
@@ -205,7 +206,9 @@ fn wrmsr(cpu: &mut Cpu, _: &Op) -> Step {
         &cpu.shared.model,
         index,
         value,
+        &Requester(&cpu.shared, cpu.id),
     ))?;
+    cpu.attention = true;
     if index == msr::EFER {
         flush_all(cpu);
     }

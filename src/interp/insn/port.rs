@@ -54,7 +54,11 @@ impl Cpu {
     }
 
     pub(super) fn write_port<W: Width>(&mut self, port: u16, value: u64) {
-        self.shared.platform.port_write(port, bytemuck::bytes_of(&W::truncate(value)));
+        self.shared.platform.port_write(
+            port,
+            bytemuck::bytes_of(&W::truncate(value)),
+            &self.requester(),
+        );
         self.after_port_access(port, size_of::<W>());
     }
 

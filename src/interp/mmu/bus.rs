@@ -1,8 +1,9 @@
 //! Physical accesses: RAM, with the code cache and ASF kept informed, and devices.
 
 use crate::asf::{Intent, LINE_SIZE, Line, LineData, LineMemory};
+use crate::devices::Dma;
 use crate::interp::{Cpu, Interpreter};
-use crate::memory::GuestAddress;
+use crate::memory::{GuestAddress, PAGE_SIZE};
 use crate::x86::paging::Tables;
 
 /// The lines that `len` bytes at `at` touch.
@@ -47,14 +48,42 @@ impl Tables for Cpu {
     }
 }
 
+/// A device's accesses count as those of the vCPU that set it going. That vCPU must then leave its
+/// block, which may have been overwritten.
+pub struct Requester<'a>(pub &'a Interpreter, pub usize);
+
+impl Dma for Requester<'_> {
+    fn before_access(&self, at: GuestAddress, len: usize, intent: Intent) {
+        self.probe(at, len, intent);
+        let (mut start, end) = (at.0, at.0 + len as u64);
+        while intent == Intent::Write && start < end {
+            let next = (start + 1).next_multiple_of(PAGE_SIZE).min(end);
+            self.0.code.overwrite(GuestAddress(start), (next - start) as usize);
+            start = next;
+        }
+    }
+}
+
+impl Requester<'_> {
+    #[inline]
+    fn probe(&self, at: GuestAddress, len: usize, intent: Intent) -> bool {
+        let Self(shared, cpu) = *self;
+        let mut asf = shared.asf.borrow_mut();
+        asf.any_open()
+            && lines(at, len).fold(false, |any, line| asf.probe(cpu, line, intent, shared) | any)
+    }
+}
+
 impl Cpu {
+    #[inline]
+    pub(in crate::interp) fn requester(&self) -> Requester<'_> {
+        Requester(&self.shared, self.id)
+    }
+
     /// Aborts the other vCPUs' regions that contend with an access. Returns whether there were any.
     #[inline]
     pub(in crate::interp) fn probe(&self, at: GuestAddress, len: usize, intent: Intent) -> bool {
-        let mut asf = self.shared.asf.borrow_mut();
-        asf.any_open()
-            && lines(at, len)
-                .fold(false, |any, line| asf.probe(self.id, line, intent, &*self.shared) | any)
+        self.requester().probe(at, len, intent)
     }
 
     /// Reads within one page.
@@ -70,7 +99,7 @@ impl Cpu {
     pub(super) fn write_physical(&mut self, at: GuestAddress, data: &[u8]) {
         self.attention |= self.shared.code.overwrite(at, data.len());
         if !self.shared.ram.write(at, data) {
-            self.shared.platform.mmio_write(self.id, at, data);
+            self.shared.platform.mmio_write(self.id, at, data, &self.requester());
             self.attention = true;
         }
     }

@@ -6,4 +6,5 @@ mod stack;
 mod tlb;
 mod translate;
 
+pub use bus::Requester;
 pub use tlb::Tlb;

@@ -113,7 +113,7 @@ impl Machine {
             clock: Clock::starting_at_zero(),
             console: Box::new(io::sink()),
             wake: Arc::new(Unwatched),
-            ports: Vec::new(),
+            peripherals: Default::default(),
         }));
         let cpu_model = Arc::new(CpuModel::for_host(cpus, model.guaranteed_capacity()));
         let interpreter =
@@ -240,7 +240,12 @@ impl Machine {
     /// Makes a vCPU's local APIC send it an NMI.
     pub fn send_nmi(&self, id: usize) {
         for (register, value) in [(0xFEE0_0310, (id as u32) << 24), (0xFEE0_0300, 0x4400)] {
-            self.interpreter.platform.mmio_write(id, GuestAddress(register), &value.to_le_bytes());
+            self.interpreter.platform.mmio_write(
+                id,
+                GuestAddress(register),
+                &value.to_le_bytes(),
+                &crate::devices::Unwatched,
+            );
         }
     }
 

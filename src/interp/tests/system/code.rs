@@ -53,6 +53,20 @@ fn a_page_that_was_data_is_watched_once_it_has_run() {
 }
 
 #[test]
+fn a_device_overwrites_code_that_has_run() {
+    let mut machine = Machine::new(Mode::Long, 0);
+    // MOV AL, 7; RET. The last two bytes of kvmclock's record make that ADD [RAX], AL; RET.
+    machine.write(DATA + 30, &[0xB0, 7, RET]);
+    machine.set(RSI, DATA + 30);
+    machine.set(RBX, DATA + 1);
+    machine.set(RCX, 0x4B56_4D01);
+    machine.set(RDX, 0);
+    // MOV EAX, EBX; WRMSR
+    machine.race(&[CALL_RSI, [0x89, 0xD8], [0x0F, 0x30], CALL_RSI].concat());
+    assert_eq!((machine.get(RAX), machine.read(DATA + 1, 1)), (DATA + 1, 1));
+}
+
+#[test]
 fn a_linked_loop_sees_itself_change() {
     let mut machine = patching(Mode::Long, CODE + 1);
     machine.set(RCX, 1000);

@@ -21,7 +21,14 @@ impl Machine {
     pub(super) fn signal(&mut self, command: u64) {
         let (shared, sys) = (&self.interpreter, &mut self.cpus[0].sys);
         for (msr, value) in [(0x1B, 0xFEE0_0D00), (0x80F, 0x1FF), (0x830, command)] {
-            assert!(shared.platform.wrmsr(0, sys, &shared.model, msr, value));
+            assert!(shared.platform.wrmsr(
+                0,
+                sys,
+                &shared.model,
+                msr,
+                value,
+                &crate::devices::Unwatched
+            ));
         }
     }
 }
