@@ -35,6 +35,11 @@ const EMPTY: Entry = Entry {
     mapping: Mapping { frame: 0, writable: false, global: false, large: false, pat_index: 0 },
 };
 
+/// Unlike `read_unaligned`, a field of this needs no copy on the stack in a build with debug
+/// assertions, which would keep a handler from ending in a jump.
+#[repr(C, packed)]
+struct Unaligned<T>(T);
+
 /// The entries that may be in use, so that a flush costs what was filled and not the TLB's size.
 #[derive(Default)]
 struct Filled {
@@ -42,10 +47,18 @@ struct Filled {
     listed: Vec<bool>,
 }
 
+/// Where the data bank of a privilege starts. The compiler knows its range, so an index into the
+/// entries needs no check.
+#[derive(Clone, Copy)]
+#[repr(usize)]
+enum Bank {
+    Supervisor = 0,
+    User = BANK,
+}
+
 #[repr(C)]
 pub struct Tlb {
-    /// Where the data bank of the current privilege starts.
-    bank: usize,
+    bank: Bank,
     entries: [Entry; ENTRIES],
     /// Local and global entries.
     filled: [Filled; 2],
@@ -62,7 +75,7 @@ fn page(at: Linear) -> u64 {
 
 #[inline(always)]
 fn index(bank: usize, at: Linear) -> usize {
-    (bank | ((at.0 / PAGE_SIZE) as usize % BANK)) % ENTRIES
+    bank + (at.0 / PAGE_SIZE) as usize % BANK
 }
 
 fn bank(user: bool, access: Access) -> usize {
@@ -72,18 +85,18 @@ fn bank(user: bool, access: Access) -> usize {
 impl Tlb {
     pub fn new(ram: Ram) -> Self {
         let filled = [(); 2].map(|()| Filled { list: Vec::new(), listed: vec![false; ENTRIES] });
-        Self { bank: 0, entries: [EMPTY; ENTRIES], filled, large: [false; _], ram }
+        Self { bank: Bank::Supervisor, entries: [EMPTY; ENTRIES], filled, large: [false; _], ram }
     }
 
     pub fn set_user(&mut self, user: bool) {
-        self.bank = bank(user, Access::Read);
+        self.bank = if user { Bank::User } else { Bank::Supervisor };
     }
 
     /// The host's address of `len` bytes, from 1 to a page. An access that leaves its page
     /// misses, because the next page's tag cannot be in this entry.
     #[inline(always)]
     fn host(&self, at: Linear, len: usize, write: bool) -> Option<*mut u8> {
-        let entry = &self.entries[index(self.bank, at)];
+        let entry = &self.entries[index(self.bank as usize, at)];
         let tag = if write { entry.write } else { entry.read };
         (tag == page(at.plus(len as u64 - 1)))
             .then(|| ptr::with_exposed_provenance_mut(at.plus(entry.addend).0 as usize))
@@ -92,8 +105,7 @@ impl Tlb {
     #[inline(always)]
     pub fn load<T: Pod>(&self, at: Linear) -> Option<T> {
         // SAFETY: `host` yields guest RAM, and any bytes are a `T`.
-        self.host(at, size_of::<T>(), false)
-            .map(|host| unsafe { host.cast::<T>().read_unaligned() })
+        self.host(at, size_of::<T>(), false).map(|host| unsafe { (*host.cast::<Unaligned<T>>()).0 })
     }
 
     #[inline(always)]
@@ -104,11 +116,11 @@ impl Tlb {
     /// Replaces a value by the first half of `change`'s result, and returns the second.
     #[inline(always)]
     pub fn modify<T: Pod, R>(&self, at: Linear, change: impl FnOnce(T) -> (T, R)) -> Option<R> {
-        let host = self.host(at, size_of::<T>(), true)?.cast::<T>();
+        let host = self.host(at, size_of::<T>(), true)?.cast::<Unaligned<T>>();
         // SAFETY: `host` yields guest RAM, and any bytes are a `T`.
         unsafe {
-            let (new, result) = change(host.read_unaligned());
-            host.write_unaligned(new);
+            let (new, result) = change((*host).0);
+            (*host).0 = new;
             Some(result)
         }
     }
@@ -140,15 +152,17 @@ impl Tlb {
     /// The physical address of an instruction.
     #[inline(always)]
     pub fn code(&self, at: Linear) -> Option<GuestAddress> {
-        let entry = &self.entries[index(self.bank | CODE, at)];
+        let entry = &self.entries[index(self.bank as usize + CODE, at)];
         (entry.read == page(at)).then(|| GuestAddress(at.plus(entry.addend).0))
     }
 
-    /// The cached translation, if it allows `access`.
+    /// The cached translation, if it allows `access`. A store to a page with decoded code always
+    /// walks, and so hits again once that code is gone.
     pub fn mapping(&self, at: Linear, access: Access, user: bool) -> Option<Mapping> {
         let entry = &self.entries[index(bank(user, access), at)];
-        let allowed = entry.mapping.writable || matches!(access, Access::Read | Access::Fetch);
-        (entry.read == page(at) && allowed).then_some(entry.mapping)
+        let tag =
+            if matches!(access, Access::Read | Access::Fetch) { entry.read } else { entry.write };
+        (tag == page(at)).then_some(entry.mapping)
     }
 
     /// Caches a translation to RAM. Stores hit it only if `direct_stores`.
