@@ -63,15 +63,9 @@ fn rig(script: &Path, guests: &[Guest]) -> Command {
 
 pub fn run(host: Host, native: Native, guests: &[Guest]) -> Vec<Outcome> {
     let folder = scratch();
-    let (script, stats) = (folder.path().join("script"), quote(folder.path().join("stats")));
+    let script = folder.path().join("script");
     let commands: Vec<String> = guests.iter().map(|guest| command(native, guest)).collect();
-    let lines = commands.iter().map(|command| {
-        format!(
-            ": >{stats}; {command} --timeout {TIMEOUT_SECONDS} --stats {stats} 2>&1\n\
-             echo {SEPARATOR}$?; cat {stats}; echo {SEPARATOR}\n"
-        )
-    });
-    fs::write(&script, lines.collect::<String>()).unwrap();
+    fs::write(&script, script_for(&commands, folder.path())).unwrap();
 
     let mut shell = if host == Host::Rig { rig(&script, guests) } else { Command::new(BUSYBOX) };
     let text = succeed(shell.arg("sh").arg(&script).stdin(Stdio::null()));
@@ -87,4 +81,24 @@ pub fn run(host: Host, native: Native, guests: &[Guest]) -> Vec<Outcome> {
         }
     };
     commands.into_iter().zip(parts.chunks_exact(2)).map(outcome).collect()
+}
+
+/// Runs the commands two at a time, as the rig has two CPUs, and prints their results in order.
+/// Each goes to the worker that first makes its directory.
+fn script_for(commands: &[String], folder: &Path) -> String {
+    let jobs = commands.iter().enumerate().map(|(job, command)| {
+        format!(
+            "if mkdir {job} 2>/dev/null; then\n\
+             {command} --timeout {TIMEOUT_SECONDS} --stats {job}/stats\n\
+             echo {SEPARATOR}$?; cat {job}/stats; echo {SEPARATOR}\n\
+             fi >>{job}.out 2>&1\n"
+        )
+    });
+    format!(
+        "cd {} || exit\nwork() {{\n{}}}\nwork & work; wait\n\
+         for job in $(seq 0 {}); do cat $job.out; done\n",
+        quote(folder),
+        jobs.collect::<String>(),
+        commands.len() - 1,
+    )
 }
