@@ -6,3 +6,4 @@ mod differential;
 mod fixture;
 pub mod harness;
 mod system;
+mod vendor;

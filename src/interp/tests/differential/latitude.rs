@@ -93,7 +93,16 @@ pub fn settle(case: &mut Case, accesses: &[(u64, usize)]) -> bool {
         _ if matches!(Group::of(instruction.code()), Group::Segments | Group::SavedState) => {
             accesses.iter().all(|&(address, size)| is_clear_of_boundaries(address, 5 * size))
         }
-        // They also zero-extend the 32-bit registers of a repeat that does nothing.
+        // A store that an unmasked exception suppresses may fault or not.
+        mnemonic
+            if instruction.op0_kind() == OpKind::Memory
+                && (mnemonic == M::Vcvtps2ph || Group::of(instruction.code()) == Group::X87) =>
+        {
+            let fpu = &case.start.fpu;
+            cannot_fault(case, address, size)
+                || fpu.control & 0x3F == 0x3F && fpu.mxcsr >> 7 & 0x3F == 0x3F
+        }
+        // Intel's CPUs zero-extend the 32-bit registers of a repeat that does nothing.
         _ if instruction.is_string_instruction() => {
             let is_32_bit = |kind| matches!(kind, OpKind::MemorySegESI | OpKind::MemoryESEDI);
             if instruction.op_kinds().any(is_32_bit) {
@@ -135,6 +144,11 @@ fn is_clear_of_boundaries(address: u64, len: usize) -> bool {
     })
 }
 
+fn cannot_fault(case: &Case, address: u64, len: usize) -> bool {
+    case.start.code_bits() == 64
+        && image_offset(address).is_some_and(|at| at >= DATA.start && at + len <= DATA.end)
+}
+
 /// A lock that spans lines stalls every CPU of the host, whose kernel may punish that.
 fn may_lock_the_bus(instruction: &Instruction, address: u64, size: usize) -> bool {
     let strays = instruction.op1_kind() == OpKind::Register
@@ -145,8 +159,7 @@ fn may_lock_the_bus(instruction: &Instruction, address: u64, size: usize) -> boo
 
 /// Bytes that MASKMOVQ and MASKMOVDQU do not select may fault or not.
 fn select_all_if_it_may_fault(case: &mut Case, instruction: &Instruction, address: u64) {
-    let in_data = image_offset(address).is_some_and(|at| (DATA.start..DATA.end - 16).contains(&at));
-    if in_data && case.start.code_bits() == 64 {
+    if cannot_fault(case, address, 16) {
         return;
     }
     let (mask, fpu) = (instruction.op2_register(), &mut case.start.fpu);

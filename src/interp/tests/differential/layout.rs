@@ -5,7 +5,7 @@ use std::ops::Range;
 use iced_x86::{Instruction, Register};
 
 use crate::interp::tests::harness::{flat_segment, selector};
-use crate::x86::exception::Exception;
+use crate::x86::exception::{Exception, vector};
 use crate::x86::segment::{Segment, Sreg, attr};
 use crate::x86::state::FpuState;
 
@@ -147,4 +147,11 @@ pub struct Outcome {
     pub cr2: u64,
     /// The bytes of [`DATA`].
     pub data: Vec<u8>,
+}
+
+impl Outcome {
+    /// Whether a branch has gone where there is no code, as a 16-bit one does in a flat segment.
+    pub fn failed_to_fetch_target(&self) -> bool {
+        self.exception.vector == vector::PF && self.cr2 == self.state.rip
+    }
 }

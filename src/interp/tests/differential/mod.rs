@@ -22,6 +22,7 @@ mod values;
 
 use std::hash::BuildHasher;
 use std::io::Write;
+use std::sync::Once;
 
 use iced_x86::{Code, FlowControl};
 
@@ -64,7 +65,8 @@ impl Bench {
         if !host.has_ldt {
             // Unlike `eprintln`, this is seen when the test passes.
             let note = "note: this kernel refuses modify_ldt, so only flat segments are compared";
-            writeln!(std::io::stderr(), "{note}").unwrap();
+            static SAID: Once = Once::new();
+            SAID.call_once(|| writeln!(std::io::stderr(), "{note}").unwrap());
         }
         Self {
             source: Source::new(seed, host.has_ldt),
@@ -102,7 +104,8 @@ impl Bench {
             };
             match verdict {
                 Ok(Some(outcome)) => {
-                    let ran_to_end = outcome.exception.vector == vector::BP;
+                    let ran_to_end =
+                        outcome.exception.vector == vector::BP || outcome.failed_to_fetch_target();
                     completed |= ran_to_end;
                     self.completed += u64::from(ran_to_end);
                     wasted = if completed { 0 } else { wasted + 1 };
@@ -165,8 +168,9 @@ fn can_complete(code: Code) -> bool {
 }
 
 fn check_instructions(group: Group, cases: u64) {
-    let mut bench = Bench::new();
-    for code in group.codes() {
+    let (mut bench, codes) = (Bench::new(), group.codes());
+    assert!(!codes.is_empty() || group == Group::Avx, "every x86-64 CPU has {group:?}");
+    for code in codes {
         let generate = |source: &mut Source| single::generate(source, code);
         bench.check(&format!("{code:?}"), cases, can_complete(code), generate);
     }
