@@ -92,7 +92,6 @@ impl Wake for Unwatched {
 pub struct Machine {
     pub ram: Ram,
     pub interpreter: Rc<Interpreter>,
-    #[expect(clippy::vec_box, reason = "a vCPU is large, and is made in a box")]
     pub cpus: Vec<Box<Cpu>>,
     mode: Mode,
     next_table: u64,

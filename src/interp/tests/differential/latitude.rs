@@ -1,10 +1,8 @@
 //! What the manuals leave undefined, and where real CPUs differ from each other.
 
-use iced_x86::{
-    Code, CpuidFeature, Instruction, Mnemonic as M, OpKind, Register, RflagsBits as Bits,
-};
+use iced_x86::{Code, Instruction, Mnemonic as M, OpKind, Register, RflagsBits as Bits};
 
-use super::codes::{Group, HOST_IS_AMD, is_far};
+use super::codes::{Group, HOST_IS_AMD};
 use super::faults::works_in_parts;
 use super::layout::{Case, DATA, IMAGE_SIZE, LIMITS, State, image_offset, mask};
 use crate::interp::tests::harness::selector::{USER_CODE_64, USER_DATA};
