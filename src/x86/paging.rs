@@ -104,7 +104,8 @@ pub fn walk(
         let large = level == 1 && entry & LARGE != 0 && (pae || sys.cr4 & cr4::PSE != 0);
         let legacy_pdpte = level == 2 && !sys.long_mode();
         let reserved = match level {
-            _ if legacy_pdpte => NO_EXECUTE | 0x1E6,
+            // Accessed is reserved here too, but some hosts set it when they walk these tables.
+            _ if legacy_pdpte => NO_EXECUTE | 0x1E6 & !ACCESSED,
             2 | 3 => LARGE,
             _ if large && pae => 0x1F_E000,
             _ if large => 0x20_0000 | (!physical_mask >> 19 & 0x1F_E000),

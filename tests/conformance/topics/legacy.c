@@ -36,6 +36,36 @@ CLAIM_IN(KERNEL32, without_paging)
 	EXPECT(mem2, NEW);
 }
 
+static void switch_tables(word cr3, word cr4)
+{
+	const word cr0 = read_register(cr0);
+
+	write_register(cr0, cr0 & ~CR0_PG);
+	write_register(cr3, cr3);
+	write_register(cr4, cr4);
+	write_register(cr0, cr0);
+}
+
+CLAIM_IN(KERNEL32, with_pae_paging)
+{
+	static unsigned long long directory[512] __attribute__((aligned(PAGE_SIZE)));
+	static unsigned long long pointers[4] __attribute__((aligned(32)));
+	const word cr3 = read_register(cr3), cr4 = read_register(cr4);
+
+	for (unsigned i = 0; i < 512; i++)
+		directory[i] = i << 21 | PAGE_OPEN | PAGE_LARGE;
+	pointers[0] = (word)directory | 1;
+	switch_tables((word)pointers, cr4 | CR4_PAE);
+	/* So that KVM walks these tables before the interpreter does. */
+	for (volatile unsigned rounds = rounds_to_native(KERNEL32); rounds; rounds--)
+		;
+	EXPECT_STATUS(RUN(REGION("modify mem1; abort")), ABORTED);
+	EXPECT_STATUS(RUN(REGION("modify mem2")), 0);
+	switch_tables(cr3, cr4);
+	EXPECT(mem1, OLD);
+	EXPECT(mem2, NEW);
+}
+
 #define RUN_IN_RING(ring, text)                                                                  \
 	({                                                                                       \
 		struct frame frame = new_frame(USER_CODE32, SNIPPET(text)->start);               \
