@@ -58,7 +58,7 @@ void set_gate(unsigned vector, unsigned selector, word offset, unsigned attribut
 
 void reset_gate(unsigned vector)
 {
-	unsigned ring = vector >= FIRST_USER_VECTOR ? DESCRIPTOR_USER : 0;
+	unsigned ring = vector == VECTOR_BP || vector >= FIRST_USER_VECTOR ? DESCRIPTOR_USER : 0;
 
 	set_gate(vector, KERNEL_CODE, (word)vector_stubs + vector * STUB_SIZE,
 		 GATE_INTERRUPT | DESCRIPTOR_PRESENT | ring);

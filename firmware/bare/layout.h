@@ -34,7 +34,7 @@
 
 /* Each vector has its own entry point, this far from the previous one. */
 #define STUB_SIZE 16
-/* Ring 3 may use INT with this vector and those above it. */
+/* Ring 3 may use INT3, and INT with this vector and those above it. */
 #define FIRST_USER_VECTOR 0x80
 /* INT with this vector returns from enter(). */
 #define LEAVE_VECTOR 0x80

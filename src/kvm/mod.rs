@@ -2,6 +2,7 @@
 //! interpreter or is called back.
 
 mod error;
+mod exit;
 mod kick;
 mod probe;
 mod setup;
@@ -107,6 +108,11 @@ impl Common {
     }
 }
 
+/// Whether the guest needs the debug registers, which our breakpoints would take from it.
+fn is_debugged(flags: u64, debug_control: u64) -> bool {
+    flags & rflags::TF != 0 || debug_control & (dr7::ENABLES | dr7::GD) != 0
+}
+
 /// The KVM side of a machine.
 pub struct Engine {
     common: Arc<Common>,
@@ -144,7 +150,11 @@ impl Engine {
         };
         for id in 0..common.kickers.len() {
             let fd = setup::create_vcpu(&common.vm, &common.model, common.platform.clock(), id)?;
-            let mut vcpu = vcpu::Vcpu { id, fd, common: Arc::clone(&common), breakpoint: None };
+            if host.kind == KvmKind::Software {
+                user_only::prepare(&fd)?;
+            }
+            let mut vcpu =
+                vcpu::Vcpu { id, fd, common: Arc::clone(&common), breakpoints: Vec::new() };
             let (sender, departures) = mpsc::channel();
             let (report, wake) = (report.clone(), Arc::clone(wake));
             let serve = move || {
@@ -175,8 +185,7 @@ impl Engine {
     pub fn admits(&self, id: usize, sys: &SystemState, flags: u64) -> bool {
         let pending = self.common.platform.pending(id);
         let plain = sys.activity == Activity::Running
-            && flags & rflags::TF == 0
-            && sys.dr7 & (dr7::ENABLES | dr7::GD) == 0
+            && !is_debugged(flags, sys.dr7)
             && sys.msrs.tsc_offset == 0
             && !(pending.nmi() || pending.init() || pending.startup());
         plain

@@ -3,8 +3,8 @@
 use std::io::ErrorKind;
 
 use kvm_bindings::{
-    CpuId, KVM_CAP_X86_MSR_FILTER, KVM_CAP_X86_USER_SPACE_MSR, KVM_CPUID_FLAG_SIGNIFCANT_INDEX,
-    kvm_cpuid_entry2, kvm_enable_cap,
+    CpuId, KVM_CAP_EXIT_ON_EMULATION_FAILURE, KVM_CAP_X86_MSR_FILTER, KVM_CAP_X86_USER_SPACE_MSR,
+    KVM_CPUID_FLAG_SIGNIFCANT_INDEX, kvm_cpuid_entry2, kvm_enable_cap,
 };
 use kvm_ioctls::{
     Kvm, MsrExitReason, MsrFilterDefaultAction, MsrFilterRange, MsrFilterRangeFlags, SyncReg,
@@ -38,10 +38,14 @@ pub fn open() -> Result<Kvm, Error> {
 pub fn create_vm(kvm: &Kvm, ram: Ram) -> Result<Vm, Error> {
     let vm = kvm.create_vm().to("create a machine")?;
     vm.set_tss_address(TSS_ADDRESS).to("reserve a TSS")?;
+    let enable = |cap, argument| {
+        vm.enable_cap(&kvm_enable_cap { cap, args: [argument, 0, 0, 0], ..Default::default() })
+    };
+    // Otherwise an instruction of ring 3 that KVM cannot emulate gets #UD.
+    enable(KVM_CAP_EXIT_ON_EMULATION_FAILURE, 1)
+        .map_err(|_| Error::TooOld("exits for failed emulation"))?;
     // No filter applies to the x2APIC's MSRs. They come to us because KVM finds them invalid.
-    let args = [MsrExitReason::all().bits().into(), 0, 0, 0];
-    vm.enable_cap(&kvm_enable_cap { cap: KVM_CAP_X86_USER_SPACE_MSR, args, ..Default::default() })
-        .to("forward MSRs")?;
+    enable(KVM_CAP_X86_USER_SPACE_MSR, MsrExitReason::all().bits().into()).to("forward MSRs")?;
     let allow = |base| MsrFilterRange {
         flags: MsrFilterRangeFlags::all(),
         base,

@@ -40,7 +40,7 @@ impl Observer<'_> {
         (at.page_offset() <= 0xFF8).then(|| self.ram.read_word(mapping.address(at), 8))
     }
 
-    fn gate(&self, number: u8) -> Option<Gate> {
+    pub fn gate(&self, number: u8) -> Option<Gate> {
         let long = self.sys.long_mode();
         let at = self.sys.idt_entry(number)?;
         let gate = Gate::new(self.word(at)?, if long { self.word(at.plus(8))? } else { 0 });
@@ -72,11 +72,17 @@ impl Observer<'_> {
     }
 }
 
-pub fn set_breakpoint(vcpu: &VcpuFd, at: Linear) -> Result<(), Error> {
+/// Replaces our breakpoints by up to four others.
+pub fn set_breakpoints(vcpu: &VcpuFd, addresses: &[Linear]) -> Result<(), Error> {
     let mut debug = kvm_guest_debug {
         control: KVM_GUESTDBG_ENABLE | KVM_GUESTDBG_USE_HW_BP,
         ..Default::default()
     };
-    (debug.arch.debugreg[0], debug.arch.debugreg[7]) = (at.0, dr7::FIXED | 1 << 1);
+    let registers = &mut debug.arch.debugreg;
+    registers[7] = dr7::FIXED;
+    for (index, at) in addresses.iter().enumerate() {
+        registers[index] = at.0;
+        registers[7] |= 2 << (2 * index);
+    }
     vcpu.set_guest_debug(&debug).to("set a breakpoint")
 }

@@ -1,17 +1,18 @@
-//! One stay of a vCPU on KVM: running it, and serving its exits.
+//! One stay of a vCPU on KVM: from the interpreter's state, through its exits, and back.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use kvm_ioctls::{VcpuExit, VcpuFd};
+use kvm_ioctls::VcpuFd;
 
 use super::error::{Context, Error};
-use super::{Common, Departure, KvmKind, Reason, Return, sys, transfer, trap, user_only};
-use crate::devices::Unwatched;
-use crate::memory::GuestAddress;
+use super::exit::{self, Exit};
+use super::{
+    Common, Departure, KvmKind, Reason, Return, is_debugged, sys, transfer, trap, user_only,
+};
 use crate::x86::Linear;
-use crate::x86::bits::{dr6, dr7, rflags};
+use crate::x86::bits::{dr6, rflags};
 use crate::x86::exception::{Event, vector};
 use crate::x86::state::{Activity, CpuState};
 
@@ -20,8 +21,8 @@ pub struct Vcpu {
     pub id: usize,
     pub fd: VcpuFd,
     pub common: Arc<Common>,
-    /// Where the breakpoint on the #UD handler stands.
-    pub breakpoint: Option<Linear>,
+    /// Where our breakpoints stand: on a hardware KVM, only on the #UD handler.
+    pub breakpoints: Vec<Linear>,
 }
 
 /// The state of a stay. `state` is current only in what KVM does not hold.
@@ -32,49 +33,49 @@ struct Stay {
     debug_conditions: Option<u64>,
 }
 
-/// What an exit asks for.
-enum Exit {
-    /// KVM has been interrupted, with no instruction half done.
-    Interrupted,
-    Served,
-    Halt,
-    Leave(Reason),
-}
-
 impl Vcpu {
     pub fn stay(&mut self, Departure { state, flush_tlb }: Departure) -> Result<Return, Error> {
         let began = Instant::now();
         let common = Arc::clone(&self.common);
         let mut stay = Stay { state, in_guest: Duration::ZERO, debug_conditions: None };
-        let (reason, in_flight) = if common.kind == KvmKind::Software {
-            transfer::put(&self.fd, &common.model, &user_only::confine(&stay.state), false)?;
-            let reason = self.serve(&mut stay)?;
-            (user_only::release(&self.fd, &mut stay.state, reason)?, None)
-        } else {
-            transfer::put(&self.fd, &common.model, &stay.state, flush_tlb)?;
-            self.breakpoint = self
-                .breakpoint
-                .filter(|&at| common.observer(&stay.state.sys).handler() == Some(at));
-            let reason = self.serve(&mut stay)?;
-            self.leave_hardware(&mut stay, reason)?
+        let (mut reason, mut in_flight) = match common.kind {
+            KvmKind::Hardware => self.run_everything(&mut stay, flush_tlb)?,
+            KvmKind::Software => (self.run_user_code(&mut stay)?, None),
         };
-        let Stay { state, in_guest, .. } = stay;
+        let Stay { mut state, in_guest, debug_conditions } = stay;
+        if let Some(conditions) = debug_conditions {
+            state.sys.dr6 = state.sys.dr6 & !dr6::HITS | conditions;
+            (reason, in_flight) = (Reason::Debugged, Some(Event::Trap(vector::DB)));
+        }
         Ok(Return { id: self.id, state, reason, in_flight, in_guest, duration: began.elapsed() })
     }
 
-    fn leave_hardware(
-        &self,
+    fn run_everything(
+        &mut self,
         stay: &mut Stay,
-        reason: Reason,
+        flush_tlb: bool,
     ) -> Result<(Reason, Option<Event>), Error> {
+        transfer::put(&self.fd, &self.common.model, &stay.state, flush_tlb)?;
+        let reason = self.serve(stay)?;
         let in_flight = transfer::take(&self.fd, &self.common.model, &mut stay.state)?;
-        if let Some(conditions) = stay.debug_conditions {
-            stay.state.sys.dr6 = stay.state.sys.dr6 & !dr6::HITS | conditions;
-            return Ok((Reason::Debugged, Some(Event::Trap(vector::DB))));
-        }
         // Another exit may have come between the exception and the breakpoint.
-        let at_handler = Some(stay.state.sys.code_address(stay.state.rip)) == self.breakpoint;
+        let at_handler = self.breakpoints == [stay.state.sys.code_address(stay.state.rip)];
         Ok((if at_handler { Reason::UndefinedOpcode } else { reason }, in_flight))
+    }
+
+    fn run_user_code(&mut self, stay: &mut Stay) -> Result<Reason, Error> {
+        transfer::put(&self.fd, &self.common.model, &user_only::confine(&stay.state), false)?;
+        self.set_breakpoints(user_only::handlers(&self.common.observer(&stay.state.sys)))?;
+        let reason = self.serve(stay)?;
+        user_only::release(&self.fd, &mut stay.state, reason)
+    }
+
+    fn set_breakpoints(&mut self, wanted: Vec<Linear>) -> Result<(), Error> {
+        if self.breakpoints != wanted {
+            trap::set_breakpoints(&self.fd, &wanted)?;
+            self.breakpoints = wanted;
+        }
+        Ok(())
     }
 
     /// Runs until the vCPU must leave, and KVM has finished its last instruction.
@@ -96,7 +97,8 @@ impl Vcpu {
             }
         };
         // After a triple fault there is nothing to finish, and nothing may be delivered.
-        while reason != Reason::Shutdown && !matches!(self.enter(stay, false)?, Exit::Interrupted) {
+        if reason != Reason::Shutdown {
+            while !matches!(self.enter(stay, false)?, Exit::Interrupted) {}
         }
         Ok(reason)
     }
@@ -105,13 +107,13 @@ impl Vcpu {
     fn follow_trap(&mut self, state: &CpuState) -> Result<Option<Reason>, Error> {
         let observer = self.common.observer(&state.sys);
         if self.common.kind == KvmKind::Software
-            || (self.breakpoint.is_some() && observer.handler() == self.breakpoint)
+            || observer.handler().is_some_and(|at| self.breakpoints == [at])
         {
             return Ok(None);
         }
-        self.breakpoint = observer.sole_handler();
-        self.breakpoint
-            .map_or(Ok(Some(Reason::Unfit)), |at| trap::set_breakpoint(&self.fd, at).map(|()| None))
+        let handler = observer.sole_handler();
+        self.set_breakpoints(Vec::from_iter(handler))?;
+        Ok(handler.is_none().then_some(Reason::Unfit))
     }
 
     /// Looks for what the guest has changed without an exit.
@@ -122,17 +124,14 @@ impl Vcpu {
             return Ok(None);
         }
         transfer::take_system_registers(&mut state.sys, &synced.sregs);
-        Ok(if Some(state.sys.code_address(synced.regs.rip)) == self.breakpoint {
-            Some(Reason::UndefinedOpcode)
-        } else if state.rflags & rflags::TF != 0
-            || self.fd.get_debug_regs().to("get the debug registers")?.dr7
-                & (dr7::ENABLES | dr7::GD)
-                != 0
-        {
-            Some(Reason::Debugged)
-        } else {
-            (state.sys.msrs.tsc_offset != 0).then_some(Reason::Unfit)
-        })
+        if self.breakpoints == [state.sys.code_address(synced.regs.rip)] {
+            return Ok(Some(Reason::UndefinedOpcode));
+        }
+        let control = self.fd.get_debug_regs().to("get the debug registers")?.dr7;
+        if is_debugged(state.rflags, control) {
+            return Ok(Some(Reason::Debugged));
+        }
+        Ok((state.sys.msrs.tsc_offset != 0).then_some(Reason::Unfit))
     }
 
     /// Why the vCPU must not run guest code now, if there is a reason.
@@ -181,66 +180,20 @@ impl Vcpu {
         self.fd.get_kvm_run().cr8 = priority.into();
 
         let began = Instant::now();
-        let exit = self.fd.run();
-        drop(armed);
-        if advance {
-            stay.in_guest += began.elapsed();
-        }
-        let sys = &mut stay.state.sys;
-        let outcome = match exit {
-            Err(error) if matches!(error.errno(), libc::EINTR | libc::EAGAIN) => Exit::Interrupted,
-            other => match other.to("run a vCPU")? {
-                VcpuExit::IoIn(port, _) => served(
-                    sys::port_elements(&mut self.fd)
-                        .for_each(|data| platform.port_read(port, data)),
-                ),
-                VcpuExit::IoOut(port, _) => served(
-                    sys::port_elements(&mut self.fd)
-                        .for_each(|data| platform.port_write(port, data, &Unwatched)),
-                ),
-                VcpuExit::MmioRead(at, data) => {
-                    served(platform.mmio_read(id, GuestAddress(at), data))
-                }
-                VcpuExit::MmioWrite(at, data) => {
-                    served(platform.mmio_write(id, GuestAddress(at), data, &Unwatched))
-                }
-                VcpuExit::X86Rdmsr(read) => {
-                    let value = platform.rdmsr(id, sys, &common.model, read.index);
-                    (*read.data, *read.error) = (value.unwrap_or(0), value.is_none().into());
-                    Exit::Served
-                }
-                VcpuExit::X86Wrmsr(write) => {
-                    *write.error = (!platform.wrmsr(
-                        id,
-                        sys,
-                        &common.model,
-                        write.index,
-                        write.data,
-                        &Unwatched,
-                    ))
-                    .into();
-                    Exit::Served
-                }
-                VcpuExit::IrqWindowOpen | VcpuExit::SetTpr | VcpuExit::Intr => Exit::Served,
-                VcpuExit::Hlt => Exit::Halt,
-                VcpuExit::Debug(debug) if debug.dr6 & 1 != 0 && debug.dr6 & dr6::BS == 0 => {
-                    Exit::Leave(Reason::UndefinedOpcode)
-                }
-                VcpuExit::Debug(debug) => {
-                    stay.debug_conditions = Some(debug.dr6 & (dr6::BS | dr6::BD | dr6::BT));
-                    Exit::Leave(Reason::Debugged)
-                }
-                // KVM could not emulate an instruction, or will not enter this state.
-                VcpuExit::InternalError | VcpuExit::FailEntry(..) => Exit::Leave(Reason::Unfit),
-                VcpuExit::Shutdown => Exit::Leave(Reason::Shutdown),
-                other => return Err(Error::UnexpectedExit(format!("{other:x?}"))),
-            },
+        let returned = || {
+            drop(armed);
+            if advance {
+                stay.in_guest += began.elapsed();
+            }
         };
+        let outcome = exit::run(&mut self.fd, &common, id, &mut stay.state.sys, returned)?;
         let new_priority = self.fd.get_kvm_run().cr8 as u8;
         if new_priority != priority {
             platform.set_task_priority(id, new_priority);
         }
-        Ok(outcome)
+        let Exit::GuestDebug(conditions) = outcome else { return Ok(outcome) };
+        stay.debug_conditions = Some(conditions);
+        Ok(Exit::Leave(Reason::Debugged))
     }
 
     /// Injects the pending interrupt, or asks for an exit as soon as the guest can take it.
@@ -253,8 +206,4 @@ impl Vcpu {
         run.request_interrupt_window = platform.pending(self.id).interrupt().into();
         vector.map_or(Ok(()), |vector| sys::inject_interrupt(&self.fd, vector))
     }
-}
-
-fn served((): ()) -> Exit {
-    Exit::Served
 }

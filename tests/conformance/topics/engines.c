@@ -78,6 +78,38 @@ CLAIM(other_invalid_opcodes_arrive_untouched)
 	}
 }
 
+/* KVM's emulator has no POPCNT, and nothing answers at this address but all ones. */
+CLAIM(what_kvm_cannot_emulate_is_interpreted)
+{
+	const struct run *run = NATIVE("popcnt ebx, dword ptr [esi]", .si = 0xd0000000);
+
+	EXPECT(run->traps, 0);
+	EXPECT(run->end.bx, 32);
+}
+
+CLAIM(cpuid_is_the_same_under_both_engines)
+{
+	for (unsigned leaf = 1; leaf <= 7; leaf += 6) {
+#define CPUID "mov eax, esi; xor ecx, ecx; cpuid; xor ebx, ecx; xor ebx, edx;"
+		const struct run *run = NATIVE(CPUID "mov edi, ebx;" INTERPRETED("nop") CPUID,
+					       .si = leaf);
+
+		EXPECT(run->end.bx, run->end.di);
+	}
+}
+
+/* Unlike faults, these cannot be had again by repeating the instruction. */
+CLAIM(traps_arrive)
+{
+	const struct run *run = NATIVE("int3");
+
+	EXPECT(run->traps, 1);
+	EXPECT(run->trap[0].frame.vector, VECTOR_BP);
+	run = NATIVE(".byte 0xf1");
+	EXPECT(run->traps, 1);
+	EXPECT(run->trap[0].frame.vector, VECTOR_DB);
+}
+
 /* Each call leaves the function's immediate in EBX. */
 #define FUNCTION "jmp 1f; site; mov ebx, OLD; ret; 1: mov dword ptr [8b + 1], OLD;"
 #define PATCH "plain_store 8b+1;"

@@ -1,0 +1,70 @@
+//! Serving one exit from KVM.
+
+use kvm_ioctls::{VcpuExit, VcpuFd};
+
+use super::error::{Context, Error};
+use super::{Common, Reason, sys};
+use crate::devices::Unwatched;
+use crate::memory::GuestAddress;
+use crate::x86::bits::dr6;
+use crate::x86::state::SystemState;
+
+/// What an exit leaves to be done.
+pub enum Exit {
+    /// KVM has been interrupted, with no instruction half done.
+    Interrupted,
+    Served,
+    Halt,
+    /// A #DB that belongs to the guest, with these bits of DR6.
+    GuestDebug(u64),
+    Leave(Reason),
+}
+
+/// Makes one KVM_RUN on vCPU `id`, calls `returned`, and serves the exit.
+pub fn run(
+    fd: &mut VcpuFd,
+    common: &Common,
+    id: usize,
+    state: &mut SystemState,
+    returned: impl FnOnce(),
+) -> Result<Exit, Error> {
+    let (platform, model) = (&common.platform, &common.model);
+    let exit = fd.run();
+    returned();
+    if exit.as_ref().is_err_and(|error| matches!(error.errno(), libc::EINTR | libc::EAGAIN)) {
+        return Ok(Exit::Interrupted);
+    }
+    match exit.to("run a vCPU")? {
+        VcpuExit::IoIn(port, _) => {
+            sys::port_elements(fd).for_each(|data| platform.port_read(port, data))
+        }
+        VcpuExit::IoOut(port, _) => {
+            sys::port_elements(fd).for_each(|data| platform.port_write(port, data, &Unwatched))
+        }
+        VcpuExit::MmioRead(at, data) => platform.mmio_read(id, GuestAddress(at), data),
+        VcpuExit::MmioWrite(at, data) => {
+            platform.mmio_write(id, GuestAddress(at), data, &Unwatched)
+        }
+        VcpuExit::X86Rdmsr(read) => {
+            let value = platform.rdmsr(id, state, model, read.index);
+            (*read.data, *read.error) = (value.unwrap_or(0), value.is_none().into());
+        }
+        VcpuExit::X86Wrmsr(write) => {
+            let accepted = platform.wrmsr(id, state, model, write.index, write.data, &Unwatched);
+            *write.error = (!accepted).into();
+        }
+        VcpuExit::IrqWindowOpen | VcpuExit::SetTpr | VcpuExit::Intr => {}
+        VcpuExit::Hlt => return Ok(Exit::Halt),
+        VcpuExit::Debug(debug) if debug.dr6 & dr6::HITS != 0 && debug.dr6 & dr6::BS == 0 => {
+            return Ok(Exit::Leave(Reason::UndefinedOpcode));
+        }
+        VcpuExit::Debug(debug) => {
+            return Ok(Exit::GuestDebug(debug.dr6 & (dr6::BS | dr6::BD | dr6::BT)));
+        }
+        // KVM could not emulate an instruction, or will not enter this state.
+        VcpuExit::InternalError | VcpuExit::FailEntry(..) => return Ok(Exit::Leave(Reason::Unfit)),
+        VcpuExit::Shutdown => return Ok(Exit::Leave(Reason::Shutdown)),
+        other => return Err(Error::UnexpectedExit(format!("{other:x?}"))),
+    }
+    Ok(Exit::Served)
+}
