@@ -3,24 +3,27 @@
 use crate::support::{Asfvm, Host, Linux};
 
 /// The terminal echoes this text, so the answers must not appear in it.
-const SCRIPT: &str = r#"PS1=
+const SCRIPT: &str = r#"PS1=; dmesg -n 1
 echo "release $(uname -r), $(nproc) online, tainted $(cat /proc/sys/kernel/tainted)"
 for cpu in $(seq $(nproc)); do taskset -c $((cpu - 1)) sleep 0.01 && echo "ran on $cpu."; done
 dmesg -r | sed -n 's/^<[0-4]>/complaint''=/p'
+dmesg -r | sed -n 's/^<5>.*Linux version/the log starts'' with/p'
 exit
 "#;
 
-/// The one warning that says nothing of the machine: the host did not run it for a while.
-const BUSY_HOST: &str = "hrtimer: interrupt took";
+/// Warnings that say nothing of the machine, only that the host did not run it for a while.
+const BUSY_HOST: [&str; 2] = ["hrtimer: interrupt took", "clocksource: Long readout interval"];
 
 fn boots_cleanly(host: Host, kernel: &str, cpus: usize) {
     let linux = Linux::get(kernel);
     let run = Asfvm::new(host, "boot", &linux.image)
         .args(["--cpus", &cpus.to_string()])
+        // In the rig each byte on the console costs two slow exits.
+        .args(["--append", if host == Host::Rig { "quiet" } else { "" }])
         .stdin(SCRIPT)
         .run()
         .exits(0)
-        .prints("] Linux version")
+        .prints(&format!("the log starts with {}", linux.release))
         .prints(&format!("release {}, {cpus} online, tainted 0", linux.release))
         .prints(&format!("ran on {cpus}."));
 
@@ -32,7 +35,7 @@ fn boots_cleanly(host: Host, kernel: &str, cpus: usize) {
                 .iter()
                 .any(|word| line.contains(word))
         })
-        .filter(|line| !line.contains(BUSY_HOST))
+        .filter(|line| !BUSY_HOST.iter().any(|words| line.contains(words)))
         .collect();
     assert!(complaints.is_empty(), "{complaints:#?}\n{run}");
     assert_eq!(run.stat("engine.native_seconds") > 0.0, host != Host::Interp, "{run}");
