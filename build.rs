@@ -4,7 +4,8 @@ use std::env;
 use std::path::Path;
 use std::process::Command;
 
-const PROGRAMS: [(&str, &[&str]); 2] = [("init", &["init.c", "channel.c"]), ("demo", &["demo.c"])];
+const PROGRAMS: [(&str, &[&str]); 2] =
+    [("init", &["init.c", "channel.c", "relay.c", "root.c"]), ("demo", &["demo.c"])];
 
 fn main() {
     println!("cargo::rerun-if-changed=firmware/linux");

@@ -12,6 +12,7 @@ mod kvm;
 mod launch;
 mod memory;
 mod observe;
+mod share;
 mod vm;
 mod x86;
 

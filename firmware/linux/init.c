@@ -6,70 +6,69 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/random.h>
-#include <poll.h>
+#include <net/if.h>
 #include <signal.h>
-#include <stdbool.h>
+#include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/ioctl.h>
-#include <sys/mount.h>
 #include <sys/reboot.h>
 #include <sys/signalfd.h>
+#include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
 #include <time.h>
 #include <unistd.h>
 
 #include "channel.h"
+#include "init.h"
 
 struct job {
-	bool merge_output;
-	char *directory, *path, **arguments, **environment;
+	char *stream_kinds, *terminal_settings;
+	mode_t umask;
+	bool shared;
+	char *directory, *path, **writable, **arguments, **environment;
 };
 
-/* Joins a stream of the channel to one of the program's pipes. */
-struct relay {
-	enum stream stream;
-	int pipe; /* -1 once closed */
-	bool awaits_host;
-	int start, end; /* the bytes of `data` that are yet to be passed on */
-	char data[WINDOW_SIZE];
+/* A signal for the program, as src/launch/signals.rs sends it. The size goes with SIGWINCH. */
+struct notice {
+	uint16_t signal, rows, columns;
 };
 
-static struct relay relays[3];
+/* The program's, or -1. Init keeps it open, or it would hang up when the program closed it. */
+static int terminal;
 
 /* Standard error is the console, whose last lines the host shows when no report comes. */
-__attribute__((noreturn)) static void fail(const char *step)
+void fail(const char *step)
 {
 	fprintf(stderr, "asfvm init: cannot %s: %s\n", step, strerror(errno));
 	reboot(RB_POWER_OFF);
 	exit(1);
 }
 
-__attribute__((noreturn)) static void report(const char *kind, int number)
+static void report(const char *kind, int number)
 {
-	channel_write(STREAM_REPORT, sprintf(channel_window, "%s %d", kind, number));
-	channel_close(STREAM_REPORT);
+	while (channel_write(STREAM_REPORT, sprintf(channel_window, "%s %d", kind, number)) ==
+	       CHANNEL_AGAIN)
+		channel_wait();
+}
+
+__attribute__((noreturn)) static void report_end(const char *kind, int number)
+{
+	report(kind, number);
 	for (;;)
 		pause();
 }
 
-/* The root is in memory and writable, so /tmp is ready as it is, with the host's files in it. */
-static void mount_file_systems(void)
+/* Test suites talk to themselves. A kernel without networking does without. */
+static void start_loopback(void)
 {
-	/* The program may have come from /dev/shm. */
-	if (rename("/dev/shm", "/.asfvm/shm") || mount("dev", "/dev", "devtmpfs", 0, NULL))
-		fail("mount /dev (CONFIG_DEVTMPFS)");
-	if (mount("proc", "/proc", "proc", 0, NULL) || mount("sys", "/sys", "sysfs", 0, NULL))
-		fail("mount /proc and /sys");
-	if (mkdir("/dev/shm", 0755) || mount("/.asfvm/shm", "/dev/shm", NULL, MS_BIND, NULL) ||
-	    symlink("/proc/self/fd", "/dev/fd") || symlink("fd/0", "/dev/stdin") ||
-	    symlink("fd/1", "/dev/stdout") || symlink("fd/2", "/dev/stderr") ||
-	    mkdir("/dev/pts", 0755))
-		fail("fill /dev");
-	if (mount("devpts", "/dev/pts", "devpts", 0, NULL) && errno != ENODEV)
-		fail("mount /dev/pts");
+	struct ifreq request = { .ifr_name = "lo", .ifr_flags = IFF_UP };
+	int any = socket(AF_INET, SOCK_DGRAM, 0);
+
+	ioctl(any, SIOCSIFFLAGS, &request);
+	close(any);
 }
 
 static char *take_string(char **cursor)
@@ -124,9 +123,13 @@ static struct job receive_job(void)
 		size += length;
 	}
 	refresh(take_string(&text));
-	job.merge_output = atoi(take_string(&text));
+	job.stream_kinds = take_string(&text);
+	job.terminal_settings = take_string(&text);
+	job.umask = atoi(take_string(&text));
+	job.shared = atoi(take_string(&text));
 	job.directory = take_string(&text);
 	job.path = take_string(&text);
+	job.writable = take_list(&text);
 	job.arguments = take_list(&text);
 	job.environment = take_list(&text);
 	return job;
@@ -135,21 +138,13 @@ static struct job receive_job(void)
 static pid_t start_program(const struct job *job)
 {
 	static volatile int exec_error;
-	int ends[3];
+	int files[3];
 	pid_t program;
 
 	if (chdir(job->directory))
 		fail("enter the working directory");
-	for (int fd = 0; fd < 3; fd++) {
-		int pair[2];
-
-		if (pipe2(pair, O_CLOEXEC))
-			fail("make a pipe");
-		ends[fd] = pair[fd != STDIN_FILENO];
-		relays[fd].stream = STREAM_STDIN + fd;
-		relays[fd].pipe = pair[fd == STDIN_FILENO];
-		fcntl(relays[fd].pipe, F_SETFL, O_NONBLOCK);
-	}
+	umask(job->umask);
+	terminal = open_streams(job->stream_kinds, job->terminal_settings, files);
 	program = vfork();
 	if (program == 0) {
 		sigset_t none;
@@ -158,9 +153,11 @@ static pid_t start_program(const struct job *job)
 		sigprocmask(SIG_SETMASK, &none, NULL);
 		channel_disown();
 		setsid();
-		dup2(ends[0], STDIN_FILENO);
-		dup2(ends[1], STDOUT_FILENO);
-		dup2(ends[job->merge_output ? 1 : 2], STDERR_FILENO);
+		if (terminal >= 0)
+			ioctl(terminal, TIOCSCTTY, 0);
+		dup2(files[0], STDIN_FILENO);
+		dup2(files[1], STDOUT_FILENO);
+		dup2(files[2], STDERR_FILENO);
 		execve(job->path, job->arguments, job->environment);
 		exec_error = errno;
 		_exit(1);
@@ -168,80 +165,29 @@ static pid_t start_program(const struct job *job)
 	if (program < 0)
 		fail("start a process");
 	if (exec_error)
-		report("errno", exec_error);
+		report_end("errno", exec_error);
 	for (int fd = 0; fd < 3; fd++)
-		close(ends[fd]);
+		close(files[fd]);
 	return program;
 }
 
-static void close_relay(struct relay *relay)
+static void pass_on_signals(pid_t program)
 {
-	close(relay->pipe);
-	relay->pipe = -1;
-	channel_close(relay->stream);
-}
+	for (int length; (length = channel_read(STREAM_SIGNALS)) > 0;) {
+		const struct notice *notice = (void *)channel_window;
 
-/* Acts on a result from the channel. Returns whether it counts bytes. */
-static bool host_answered(struct relay *relay, int result)
-{
-	relay->awaits_host = result == CHANNEL_AGAIN;
-	if (result == CHANNEL_CLOSED)
-		close_relay(relay);
-	return result >= 0;
-}
+		for (; length >= (int)sizeof(*notice); length -= sizeof(*notice), notice++) {
+			struct winsize size = { .ws_row = notice->rows, .ws_col = notice->columns };
+			int signal = notice->signal;
 
-static void relay_input(struct relay *relay)
-{
-	int length;
-
-	if (relay->start == relay->end) {
-		if (!host_answered(relay, length = channel_read(relay->stream)))
-			return;
-		memcpy(relay->data, channel_window, length);
-		relay->start = 0;
-		relay->end = length;
+			if (signal == SIGWINCH)
+				ioctl(terminal, TIOCSWINSZ, &size);
+			else if (signal == SIGHUP || signal == SIGINT || signal == SIGQUIT)
+				killpg(program, signal); /* as a terminal sends them */
+			else
+				kill(program, signal);
+		}
 	}
-	length = write(relay->pipe, relay->data + relay->start, relay->end - relay->start);
-	if (length >= 0)
-		relay->start += length;
-	else if (errno != EAGAIN)
-		close_relay(relay);
-}
-
-static void relay_output(struct relay *relay)
-{
-	if (!relay->end) {
-		int length = read(relay->pipe, relay->data, WINDOW_SIZE);
-
-		if (length == 0)
-			close_relay(relay);
-		if (length <= 0)
-			return;
-		relay->end = length;
-	}
-	memcpy(channel_window, relay->data, relay->end);
-	if (host_answered(relay, channel_write(relay->stream, relay->end)))
-		relay->end = 0;
-}
-
-/* Sleeps until there is something to relay, and relays it. Returns whether `also` is readable. */
-static bool relay_once(int also)
-{
-	struct pollfd events[5] = { [3] = { channel_doorbell, POLLIN, 0 }, [4] = { also, POLLIN, 0 } };
-
-	for (int i = 0; i < 3; i++) {
-		events[i].fd = relays[i].awaits_host ? -1 : relays[i].pipe;
-		events[i].events = i == STDIN_FILENO ? POLLOUT : POLLIN;
-	}
-	if (poll(events, 5, -1) < 0 && errno != EINTR)
-		fail("wait for the program");
-	if (events[3].revents)
-		channel_wait();
-	for (int i = 0; i < 3; i++) {
-		if (events[i].revents || (relays[i].awaits_host && events[3].revents))
-			(i == STDIN_FILENO ? relay_input : relay_output)(&relays[i]);
-	}
-	return events[4].revents;
 }
 
 /* Relays until the program ends, reaping orphans on the way. Returns its wait status. */
@@ -251,6 +197,7 @@ static int supervise(pid_t program, int child_signals)
 		struct signalfd_siginfo signal;
 		int status;
 
+		pass_on_signals(program);
 		if (!relay_once(child_signals) || read(child_signals, &signal, sizeof(signal)) < 0)
 			continue;
 		for (pid_t child; (child = waitpid(-1, &status, WNOHANG)) > 0;) {
@@ -266,8 +213,11 @@ int main(void)
 	sigset_t child;
 	struct job job;
 	int child_signals, status;
+	pid_t program;
 
-	mount_file_systems();
+	mount_kernel_file_systems();
+	load_modules();
+	start_loopback();
 	if ((failed_step = channel_open()))
 		fail(failed_step);
 	/* SIGPIPE needs no such care: the kernel drops signals that process 1 does not handle. */
@@ -278,13 +228,24 @@ int main(void)
 		fail("watch for signals (CONFIG_SIGNALFD)");
 
 	job = receive_job();
-	status = supervise(start_program(&job), child_signals);
+	if (job.shared)
+		enter_host_files(job.writable);
+	program = start_program(&job);
+	report("started", 0);
+	status = supervise(program, child_signals);
+	channel_close(STREAM_SIGNALS);
 
 	/* What the program left behind would hold its pipes open. */
 	kill(-1, SIGKILL);
-	while (relays[STDOUT_FILENO].pipe >= 0 || relays[STDERR_FILENO].pipe >= 0)
-		relay_once(-1);
+	close(terminal);
+	drain_streams();
+	if (*job.writable) {
+		/* Only pages that were written through a mapping are not on the host yet. */
+		while (wait(NULL) > 0)
+			;
+		sync();
+	}
 	if (WIFSIGNALED(status))
-		report("signal", WTERMSIG(status));
-	report("exit", WEXITSTATUS(status));
+		report_end("signal", WTERMSIG(status));
+	report_end("exit", WEXITSTATUS(status));
 }

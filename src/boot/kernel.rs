@@ -35,6 +35,14 @@ impl Kernel {
     pub fn is_linux(&self) -> bool {
         matches!(self.protocol, Protocol::Linux(_))
     }
+
+    /// The file, unpacked as far as the host can.
+    pub fn bytes(&self) -> &[u8] {
+        match &self.protocol {
+            Protocol::Linux(linux) => &linux.file,
+            Protocol::Multiboot(image) | Protocol::Pvh(image) => &image.file,
+        }
+    }
 }
 
 fn read(path: &Path) -> Result<Vec<u8>, Cause> {

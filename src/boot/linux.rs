@@ -30,7 +30,7 @@ const NOT_64_BIT: Cause = Cause::Architecture("32-bit x86, or is a Linux older t
 
 pub struct Linux {
     header: setup_header,
-    file: Vec<u8>,
+    pub(super) file: Vec<u8>,
     /// Where a bzImage that unpacks itself is loaded. `None` if `file` is a vmlinux.
     bzimage_address: Option<u64>,
     entry: u64,

@@ -14,6 +14,7 @@ mod pvh;
 #[cfg(test)]
 mod tests;
 
+pub use compression::Compression;
 use error::Cause;
 pub use error::Error;
 pub use kernel::Kernel;

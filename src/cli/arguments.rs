@@ -33,6 +33,9 @@ pub enum Command {
     Run {
         #[command(flatten)]
         machine: MachineArguments,
+        /// Let the guest change this folder on the host; its other writes are thrown away
+        #[arg(long, value_name = "DIR")]
+        rw: Vec<PathBuf>,
         /// The program, looked up in PATH, and its arguments
         #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
         command: Vec<OsString>,
@@ -160,7 +163,7 @@ mod tests {
     fn options_after_the_program_are_its_own() {
         let parsed =
             Arguments::parse_from(["asfvm", "run", "--cpus=3", "ls", "--cpus", "--", "-h"]);
-        let Command::Run { machine, command } = parsed.command else { panic!("not `run`") };
+        let Command::Run { machine, command, .. } = parsed.command else { panic!("not `run`") };
         assert_eq!(machine.cpus, 3);
         assert_eq!(command, ["ls", "--cpus", "--", "-h"]);
     }

@@ -60,8 +60,8 @@ fn execute(command: Command) -> Result<u8, Error> {
             }
             finished
         }
-        Command::Run { machine, command } => {
-            start(&machine, |options| launch::run(options, &command[0], &command[1..]))?
+        Command::Run { machine, rw, command } => {
+            start(&machine, |options| launch::run(options, &rw, &command[0], &command[1..]))?
         }
         Command::Boot { machine, initrd, append } => start(&machine, |options| {
             launch::boot(options, initrd.as_deref(), &append.unwrap_or_default())

@@ -43,6 +43,9 @@ pub enum Stream {
     Stdin,
     Stdout,
     Stderr,
+    /// What the program writes to its terminal.
+    Terminal,
+    Signals,
     Job,
     Report,
 }
@@ -59,7 +62,8 @@ struct State {
     slots: [Slot; Stream::Report as usize + 1],
     window: Vec<GuestAddress>,
     result: i32,
-    guest_waits: bool,
+    /// A bit for each stream.
+    guest_waits: u8,
 }
 
 /// What the guest has told a channel whose streams are all still unused.
@@ -67,7 +71,8 @@ struct State {
 pub struct ChannelState {
     window: Vec<u64>,
     result: i32,
-    guest_waits: bool,
+    /// A bit for each stream.
+    guest_waits: u8,
 }
 
 /// The device, and the host's end of its streams.
@@ -86,12 +91,14 @@ impl Channel {
 
     /// Whether the guest is waiting for the doorbell.
     pub fn guest_waits(&self) -> bool {
-        self.state.lock().guest_waits
+        self.state.lock().guest_waits != 0
     }
 
-    /// Returns once the guest is waiting for the doorbell.
+    /// Returns once the guest is waiting for the doorbell, or will never get its job.
     pub fn await_guest(&self) {
-        self.changed.wait_while(&mut self.state.lock(), |state| !state.guest_waits);
+        self.changed.wait_while(&mut self.state.lock(), |state| {
+            state.guest_waits == 0 && !state.slots[Stream::Job as usize].closed
+        });
     }
 
     pub fn save(&self) -> ChannelState {
@@ -117,16 +124,34 @@ impl Channel {
                 return false;
             }
             slot.chunk = chunk.to_vec();
-            self.wake_guest(state);
+            self.wake_guest(state, stream);
             true
         })
+    }
+
+    /// Adds `data` to what the guest has yet to read. Returns false if the stream is closed or full.
+    pub fn append(&self, stream: Stream, data: &[u8]) -> bool {
+        let mut state = self.state.lock();
+        let slot = &mut state.slots[stream as usize];
+        let fits = !slot.closed && slot.chunk.len() + data.len() <= WINDOW_SIZE;
+        if fits {
+            slot.chunk.extend(data);
+            self.wake_guest(state, stream);
+        }
+        fits
+    }
+
+    /// Whether the stream is open, and all that was sent has been read.
+    pub fn is_flowing(&self, stream: Stream) -> bool {
+        let slot = &self.state.lock().slots[stream as usize];
+        !slot.closed && slot.chunk.is_empty()
     }
 
     /// Waits for the next chunk. Returns `None` once the stream is closed and empty.
     pub fn receive(&self, stream: Stream) -> Option<Vec<u8>> {
         let mut state = self.lock_when(stream, |slot| !slot.chunk.is_empty());
         let chunk = std::mem::take(&mut state.slots[stream as usize].chunk);
-        self.wake_guest(state);
+        self.wake_guest(state, stream);
         (!chunk.is_empty()).then_some(chunk)
     }
 
@@ -135,7 +160,13 @@ impl Channel {
         let mut state = self.state.lock();
         state.slots[stream as usize].closed = true;
         self.changed.notify_all();
-        self.wake_guest(state);
+        self.wake_guest(state, stream);
+    }
+
+    /// For when the guest has stopped.
+    pub fn close_all(&self) {
+        self.state.lock().slots.iter_mut().for_each(|slot| slot.closed = true);
+        self.changed.notify_all();
     }
 
     fn lock_when(&self, stream: Stream, ready: impl Fn(&Slot) -> bool) -> MutexGuard<'_, State> {
@@ -147,8 +178,9 @@ impl Channel {
         state
     }
 
-    fn wake_guest(&self, mut state: MutexGuard<'_, State>) {
-        let waits = std::mem::take(&mut state.guest_waits);
+    fn wake_guest(&self, mut state: MutexGuard<'_, State>, stream: Stream) {
+        let waits = state.guest_waits & 1 << stream as u8 != 0;
+        state.guest_waits &= !(1 << stream as u8);
         drop(state);
         if let Some(ring) = self.doorbell.get().filter(|_| waits) {
             ring();
@@ -157,7 +189,8 @@ impl Channel {
 
     fn execute(&self, state: &mut State, command: u32, memory: DeviceMemory) -> Option<i32> {
         let (operation, length) = (command >> 28, command as usize & 0xFF_FFFF);
-        let slot = state.slots.get_mut(command as usize >> 24 & 0xF)?;
+        let stream = command as usize >> 24 & 0xF;
+        let slot = state.slots.get_mut(stream)?;
         if state.window.len() < WINDOW_PAGES || length > WINDOW_SIZE {
             return None;
         }
@@ -178,7 +211,7 @@ impl Channel {
                 Some(length as i32)
             }
             READ | WRITE if !slot.closed => {
-                state.guest_waits = true;
+                state.guest_waits |= 1 << stream;
                 Some(AGAIN)
             }
             CLOSE => {

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::session::{Control, Guest, LINUX_DEFAULTS, Session, Shutdown};
 use super::stdio::{self, Output};
-use super::terminal::{EscapeKey, RawMode};
+use super::terminal::{self, EscapeKey, RawMode};
 use super::{Ending, Error, Finished, Options, lookup, shell};
 use crate::boot::Kernel;
 use crate::devices::Peripherals;
@@ -44,7 +44,9 @@ pub fn boot(options: &Options, initrd: Option<&Path>, append: &str) -> Result<Fi
 
     let mut session = Session::new(options, Output(stdout()))?;
     let mut machine = session.build(&guest)?;
-    let raw_mode = RawMode::enter().map_err(Error::host("put the terminal in raw mode"))?;
+    // Small kernels end their lines with a bare line feed.
+    let raw_mode = terminal::modes().map(|modes| RawMode::enter(modes, true)).transpose();
+    let raw_mode = raw_mode.map_err(Error::host("put the terminal in raw mode"))?;
     if raw_mode.is_some() {
         eprintln!("asfvm: press Ctrl-A, then X, to quit");
     }

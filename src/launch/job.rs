@@ -8,12 +8,18 @@ use std::time::SystemTime;
 
 use rustix::rand::{GetRandomFlags, getrandom};
 
+use super::streams::Streams;
 use super::{Ending, program};
+
+/// Init's first report, unless the program could not be started.
+pub const STARTED: &[u8] = b"started 0";
 
 /// A program to start in the guest.
 pub struct Job {
-    /// Gives the program one pipe for both outputs, which keeps them in order.
-    pub merge_output: bool,
+    pub streams: Streams,
+    pub umask: u32,
+    /// With the host's files, the folders that are writable. `None` keeps the initramfs as the root.
+    pub shared: Option<Vec<PathBuf>>,
     pub directory: PathBuf,
     pub path: PathBuf,
     /// From the program's name on.
@@ -28,11 +34,15 @@ impl Job {
         let number = |number: usize| OsString::from(number.to_string());
         let mut strings = vec![
             freshness().into(),
-            number(self.merge_output.into()),
+            self.streams.kinds().into(),
+            self.streams.terminal_settings().into(),
+            number(self.umask as usize),
+            number(self.shared.is_some().into()),
             self.directory.clone().into(),
             self.path.clone().into(),
         ];
-        for list in [&self.arguments, &self.environment] {
+        let writable = self.shared.iter().flatten().map(OsString::from).collect();
+        for list in [&writable, &self.arguments, &self.environment] {
             strings.push(number(list.len()));
             strings.extend_from_slice(list);
         }

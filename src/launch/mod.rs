@@ -7,13 +7,16 @@ mod initramfs;
 mod job;
 mod libraries;
 pub mod lookup;
+mod modules;
 mod packages;
 pub mod program;
+mod progress;
 mod run;
 mod session;
 mod shell;
 mod signals;
 mod stdio;
+mod streams;
 mod terminal;
 mod warm;
 
@@ -78,6 +81,10 @@ pub enum Error {
     Program(#[from] program::Error),
     #[error(transparent)]
     Initramfs(#[from] initramfs::Error),
+    #[error(transparent)]
+    Share(#[from] crate::share::Error),
+    #[error("--rw needs the host's files in the guest, but {0}")]
+    NotShared(String),
     #[error(transparent)]
     Machine(#[from] vm::Error),
     #[error("{} is not a Linux kernel; start it with `asfvm boot`", .0.display())]

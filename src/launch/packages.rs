@@ -1,13 +1,15 @@
 //! Debian packages, fetched through the host's apt without root and unpacked in the user's cache.
 
+use std::env;
 use std::ffi::OsString;
 use std::fs::{self, File};
-use std::io::{self, IsTerminal, stderr};
+use std::io;
 use std::path::{self, Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::{env, fmt};
 
 use rustix::fs::{FlockOperation, flock};
+
+use super::progress::Progress;
 
 /// The system's hooks write outside the private directories, which takes root.
 const PRIVATE_APT_CONFIG: &str = "#clear APT::Update::Pre-Invoke;\n\
@@ -55,12 +57,12 @@ impl Package {
     pub fn fetch(&self) -> Result<PathBuf, Error> {
         let cache = cache_directory()?;
         let cache_error = |source| Error::Cache { path: cache.clone(), source };
+        let _progress = Progress::new(format!("fetching {}, once", self.name));
         let _lock = lock(&cache).map_err(cache_error)?;
         if let Some(file) = self.cached() {
             return Ok(file);
         }
 
-        progress(format_args!("fetching {} into {}, once", self.name, cache.display()));
         // Under the lock, whatever is here was left by a run that was killed.
         let staging = cache.join("partial");
         remove_tree(&staging).and_then(|()| fs::create_dir(&staging)).map_err(cache_error)?;
@@ -83,7 +85,6 @@ impl Package {
         match self.download(&apt) {
             // The system's lists may be empty, or name a version that the mirror has dropped.
             Err(Error::Failed { .. }) => {
-                progress(format_args!("reading apt's package lists afresh"));
                 let updated = apt.use_private_lists();
                 // One source that is down fails the update, but need not be the one we want.
                 self.download(&apt).map_err(|error| updated.err().unwrap_or(error))?;
@@ -98,7 +99,6 @@ impl Package {
             .filter_map(|entry| Some(entry.ok()?.path()))
             .find(|path| path.extension().is_some_and(|extension| extension == "deb"))
             .ok_or_else(incomplete)?;
-        progress(format_args!("unpacking {}", archive.file_name().unwrap_or_default().display()));
         let tree = staging.join("tree");
         output_of(Command::new("dpkg-deb").arg("--extract").arg(archive).arg(&tree))?;
         let file = (self.pick)(&tree).ok_or_else(incomplete)?;
@@ -129,13 +129,8 @@ impl Apt<'_> {
         command
     }
 
-    /// Runs apt-get, with its own progress bar if there is a terminal to show it on.
     fn get(&self, arguments: &[&str]) -> Result<(), Error> {
-        let mut command = self.command("apt-get");
-        if stderr().is_terminal() {
-            command.stdout(stderr());
-        }
-        output_of(command.args(arguments)).map(drop)
+        output_of(self.command("apt-get").args(arguments)).map(drop)
     }
 
     fn use_private_lists(&mut self) -> Result<(), Error> {
@@ -169,10 +164,7 @@ fn output_of(command: &mut Command) -> Result<String, Error> {
 fn lock(cache: &Path) -> io::Result<File> {
     fs::create_dir_all(cache)?;
     let file = File::create(cache.join("lock"))?;
-    if flock(&file, FlockOperation::NonBlockingLockExclusive).is_err() {
-        progress(format_args!("waiting for another asfvm to finish its download"));
-        flock(&file, FlockOperation::LockExclusive)?;
-    }
+    flock(&file, FlockOperation::LockExclusive)?;
     Ok(file)
 }
 
@@ -180,12 +172,5 @@ fn remove_tree(path: &Path) -> io::Result<()> {
     match fs::remove_dir_all(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
         result => result,
-    }
-}
-
-/// Redirected standard error belongs to the guest's program alone.
-fn progress(message: fmt::Arguments) {
-    if stderr().is_terminal() {
-        eprintln!("asfvm: {message}");
     }
 }

@@ -1,27 +1,33 @@
 //! Runs one program in a Linux guest, joined to asfvm's standard streams.
 
 use std::ffi::OsString;
-use std::io::{self, Write, stderr, stdout};
-use std::os::fd::AsFd;
-use std::path::Path;
+use std::io::{self, Write, stderr};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::time::Duration;
 use std::{env, thread};
 
+use parking_lot::Mutex;
+use rustix::fs::Mode;
+use rustix::process::umask;
+
 use super::initramfs::Initramfs;
-use super::job::{Job, decode_report};
+use super::job::{self, Job, decode_report};
 use super::program::Program;
-use super::session::{LINUX_DEFAULTS, Session, Shutdown};
-use super::stdio::{self, Output};
-use super::{Ending, Error, Finished, Options, lookup, warm};
+use super::progress::Progress;
+use super::session::{Control, LINUX_DEFAULTS, Session, Shutdown};
+use super::signals::Signals;
+use super::streams::{Relays, Streams};
+use super::{Ending, Error, Finished, Options, lookup, modules, warm};
 use crate::devices::Peripherals;
 use crate::devices::channel::{self, Channel, Stream};
+use crate::share::Share;
 
 const INIT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/init"));
 const DEMO: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/demo"));
 const INIT_PATH: &str = "/.asfvm/init";
 const DEMO_PATH: &str = "/.asfvm/demo";
+const MODULES_PATH: &str = "/.asfvm/modules";
 
 /// `oops=panic` keeps a kernel bug from passing for the program's own crash. The other two skip
 /// the self-tests of the kernel's ciphers and the probing of serial ports that do not exist.
@@ -30,23 +36,55 @@ const KERNEL_OPTIONS: &str = "quiet oops=panic cryptomgr.notests 8250.nr_uarts=1
 /// How long after the timeout the last output may still wait for its reader.
 const LAST_OUTPUT: Duration = Duration::from_millis(500);
 
-/// Runs the host's program `name`, with asfvm's environment and working directory.
-pub fn run(options: &Options, name: &OsString, arguments: &[OsString]) -> Result<Finished, Error> {
+/// Runs the host's program `name`, with asfvm's environment and working directory. It sees the
+/// host's files, and changes those in the `writable` folders.
+pub fn run(
+    options: &Options,
+    writable: &[PathBuf],
+    name: &OsString,
+    arguments: &[OsString],
+) -> Result<Finished, Error> {
     let directory = env::current_dir().map_err(Error::host("find the working directory"))?;
     let program = Program::find(name)?;
+    let share = Share::new(writable)?;
+    let kernel = lookup::kernel(options.kernel.as_deref())?;
+
+    let needed: Vec<_> =
+        program.files.iter().map(|file| directory.join(file)).chain([directory.clone()]).collect();
+    let modules = match needed.iter().find(|path| !share.shows(path)) {
+        Some(path) => Err(format!("{} is not among those that can be shared", path.display())),
+        None => modules::for_sharing(&kernel)?.map_err(|missing| missing.to_string()),
+    };
     let mut files = Initramfs::new();
-    files.add_host_path(&directory)?;
-    for file in &program.files {
-        files.add_host_path(&directory.join(file))?;
-    }
+    let share = match modules {
+        Ok(modules) => {
+            for (number, module) in modules.into_iter().enumerate() {
+                files.add_program(&format!("{MODULES_PATH}/{number}"), module);
+            }
+            Some(share)
+        }
+        Err(reason) if !writable.is_empty() => return Err(Error::NotShared(reason)),
+        Err(reason) => {
+            let notice = "of the host's files, the guest gets only the program and its libraries";
+            let _ = writeln!(stderr(), "asfvm: {notice}, as {reason}");
+            needed.iter().try_for_each(|path| files.add_host_path(path))?;
+            None
+        }
+    };
+
+    // Only setting the mask tells what it was.
+    let mask = umask(Mode::empty());
+    umask(mask);
     let job = Job {
-        merge_output: stdio::outputs_are_merged(),
+        streams: Streams::inherited(),
+        umask: mask.bits(),
+        shared: share.as_ref().map(|share| share.writable().into()),
         directory,
         path: program.path,
         arguments: [&program.leading_arguments, arguments].concat(),
         environment: env::vars_os().map(|(name, value)| [name, value].join("=".as_ref())).collect(),
     };
-    start(options, files, job, true)
+    start(options, &kernel, files, share, job)
 }
 
 /// Runs the built-in demonstration.
@@ -54,59 +92,54 @@ pub fn demo(options: &Options) -> Result<Finished, Error> {
     let mut files = Initramfs::new();
     files.add_program(DEMO_PATH, DEMO);
     let job = Job {
-        merge_output: false,
+        streams: Streams::OutputOnly,
+        umask: 0,
+        shared: None,
         directory: "/".into(),
         path: DEMO_PATH.into(),
         arguments: vec!["demo".into()],
         environment: Vec::new(),
     };
-    start(options, files, job, false)
+    start(options, &lookup::kernel(options.kernel.as_deref())?, files, None, job)
 }
 
 fn start(
     options: &Options,
+    kernel: &Path,
     mut files: Initramfs,
+    share: Option<Share>,
     job: Job,
-    reads_input: bool,
 ) -> Result<Finished, Error> {
     files.add_program(INIT_PATH, INIT);
     let initrd = files.pack(options.memory)?;
-    let kernel = lookup::kernel(options.kernel.as_deref())?;
 
+    let progress = Progress::new("booting Linux".into());
     let channel = Arc::new(Channel::default());
     let mut session = Session::new(options, io::sink())?;
     let boot = warm::Boot {
-        kernel: &kernel,
+        kernel,
         initrd: &initrd,
         command_line: &format!("{KERNEL_OPTIONS} {LINUX_DEFAULTS} rdinit={INIT_PATH}"),
+        // An initramfs that holds the user's program is of no use to the next one.
+        reusable: share.is_some() || job.path == Path::new(DEMO_PATH),
         peripherals: Peripherals {
             ports: vec![(channel::PORTS, channel.clone())],
-            virtio: Vec::new(),
+            virtio: share.into_iter().map(|share| Arc::new(Mutex::new(share)) as _).collect(),
         },
-        // An initramfs that holds the user's program is of no use to the next one.
-        reusable: job.path == Path::new(DEMO_PATH),
     };
     let machine = warm::start(options, &session, boot, &channel)?;
     drop(initrd);
 
-    let (errors, output_errors) = mpsc::channel();
-    relay_output(&channel, Stream::Stdout, stdout(), errors.clone());
-    relay_output(&channel, Stream::Stderr, stderr(), errors);
-    let (to_guest, control) = (channel.clone(), session.control.clone());
-    thread::spawn(move || {
-        // The job tells the time, so it is not written before init asks.
-        to_guest.await_guest();
-        to_guest.send(Stream::Job, &job.encode());
-        to_guest.close(Stream::Job);
-        let report = to_guest.receive(Stream::Report).unwrap_or_default();
-        control.end(decode_report(&report, job.path).unwrap_or(Ending::Failed(Error::Unreported)));
+    let attendant = thread::spawn({
+        let (channel, control) = (channel.clone(), session.control.clone());
+        let signals = session.signals.clone();
+        move || attend(job, &channel, &control, &signals, progress)
     });
-    if reads_input {
-        relay_input(channel.clone());
-    }
-
     let mut ending = match session.run(machine) {
         Shutdown::Reboot | Shutdown::Off(_) => Ending::Failed(Error::Unreported),
+        Shutdown::Other(Ending::Killed(signal)) if session.signals.was_passed_on(signal) => {
+            Ending::Interrupted(signal)
+        }
         Shutdown::Other(ending) => ending,
     };
     let unseen_log = match ending {
@@ -115,40 +148,38 @@ fn start(
         _ => Vec::new(),
     };
 
-    channel.close(Stream::Stdout);
-    channel.close(Stream::Stderr);
-    let patience = session.time_left().map_or(Duration::MAX, |left| left.max(LAST_OUTPUT));
-    match output_errors.recv_timeout(patience) {
-        Err(RecvTimeoutError::Disconnected) => {}
-        Err(RecvTimeoutError::Timeout) => ending = Ending::Timeout,
-        Ok(error) => ending = Ending::Failed(Error::host("write the program's output")(error)),
+    channel.close_all();
+    if let Ok(Some(relays)) = attendant.join() {
+        let patience = session.time_left().map_or(Duration::MAX, |left| left.max(LAST_OUTPUT));
+        ending = relays.finish(ending, patience);
     }
     Ok(session.finish(ending, unseen_log))
 }
 
-fn relay_input(channel: Arc<Channel>) {
-    thread::spawn(move || {
-        while stdio::read_input().is_some_and(|chunk| channel.send(Stream::Stdin, &chunk)) {}
-        channel.close(Stream::Stdin);
-    });
-}
-
-/// Copies `stream` to `file` on a thread, which drops `errors` when it has finished.
-fn relay_output(
+/// Hands init its job, connects the program once it has started, and ends the session when init
+/// reports its end.
+fn attend(
+    job: Job,
     channel: &Arc<Channel>,
-    stream: Stream,
-    file: impl AsFd + Send + 'static,
-    errors: Sender<io::Error>,
-) {
-    let channel = channel.clone();
-    thread::spawn(move || {
-        let mut chunks = std::iter::from_fn(|| channel.receive(stream));
-        let result = chunks.try_for_each(|chunk| Output(&file).write_all(&chunk));
-        // The program finds a closed pipe, and how that ends is its own affair.
-        channel.close(stream);
-        if let Some(error) = result.err().filter(|error| error.kind() != io::ErrorKind::BrokenPipe)
-        {
-            let _ = errors.send(error);
+    control: &Control,
+    signals: &Signals,
+    progress: Progress,
+) -> Option<Relays> {
+    // The job tells the time, so it is not written before init asks.
+    channel.await_guest();
+    channel.send(Stream::Job, &job.encode());
+    channel.close(Stream::Job);
+    let (mut report, mut relays) = (channel.receive(Stream::Report), None);
+    drop(progress);
+    if report.as_deref() == Some(job::STARTED) {
+        signals.forward_to(channel.clone());
+        match job.streams.relay(channel) {
+            Ok(started) => relays = Some(started),
+            Err(error) => control.end(Ending::Failed(error)),
         }
-    });
+        report = channel.receive(Stream::Report);
+    }
+    let ending = report.and_then(|report| decode_report(&report, job.path));
+    control.end(ending.unwrap_or(Ending::Failed(Error::Unreported)));
+    relays
 }

@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::console::{Console, Farewell};
-use super::{Ending, Error, Finished, Options, signals};
+use super::signals::Signals;
+use super::{Ending, Error, Finished, Options};
 use crate::asf::Rule;
 use crate::boot::{BootSpec, Kernel};
 use crate::devices::Peripherals;
@@ -74,6 +75,7 @@ pub struct Session<'a> {
     options: &'a Options,
     pub control: Control,
     pub console: Console,
+    pub signals: Signals,
     deadline: Option<Instant>,
     stats: Stats,
     relaxed_rule: Option<Rule>,
@@ -84,12 +86,13 @@ impl<'a> Session<'a> {
     pub fn new(options: &'a Options, screen: impl Write + Send + 'static) -> Result<Self, Error> {
         let control = Control::default();
         let interrupted = control.clone();
-        signals::watch(move |signal| interrupted.end(Ending::Interrupted(signal)))
+        let signals = Signals::watch(move |signal| interrupted.end(Ending::Interrupted(signal)))
             .map_err(Error::host("watch for signals"))?;
         Ok(Self {
             options,
             console: Console::new(screen, control.clone()),
             control,
+            signals,
             deadline: options.timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
             stats: Stats::default(),
             relaxed_rule: None,

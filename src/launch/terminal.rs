@@ -4,11 +4,14 @@ use std::io::{self, stdin};
 use std::panic;
 
 use parking_lot::Mutex;
-use rustix::process::getpgrp;
-use rustix::termios::{self, OptionalActions, Termios};
+use rustix::process::{Signal, getpgrp, kill_current_process_group};
+use rustix::termios::{self, LocalModes, OptionalActions, SpecialCodeIndex, Termios};
 
 /// Ctrl-A, as in QEMU.
 const ESCAPE: u8 = 1;
+
+/// Ctrl-D.
+pub const END_OF_FILE: u8 = 4;
 
 /// Global because a signal or a panic on any thread must find it.
 static SAVED: Mutex<Option<Termios>> = Mutex::new(None);
@@ -23,20 +26,50 @@ pub fn size() -> Option<(u16, u16)> {
     termios::tcgetwinsize(stdin()).ok().map(|size| (size.ws_row, size.ws_col))
 }
 
+/// The terminal's modes, if standard input is a terminal that this process may change.
+pub fn modes() -> Option<Termios> {
+    termios::tcgetattr(stdin()).ok().filter(|_| !in_background())
+}
+
+/// Settings for a terminal in the guest, in decimal: rows and columns; input, output and local
+/// modes; and the keys for interrupt, quit, erase, kill and end of file. With no `modes` to copy,
+/// they suit lines that this terminal has already edited and echoed.
+pub fn settings(modes: Option<&Termios>) -> String {
+    use SpecialCodeIndex as Key;
+    let (rows, columns) = size().unwrap_or_default();
+    let (flags, keys) =
+        modes.map_or(([0, 0, LocalModes::ICANON.bits()], [0, 0, 0, 0, END_OF_FILE]), |modes| {
+            let keys = [Key::VINTR, Key::VQUIT, Key::VERASE, Key::VKILL, Key::VEOF];
+            let flags =
+                [modes.input_modes.bits(), modes.output_modes.bits(), modes.local_modes.bits()];
+            (flags, keys.map(|key| modes.special_codes[key]))
+        });
+    let numbers = [rows.into(), columns.into()].into_iter().chain(flags).chain(keys.map(u32::from));
+    numbers.map(|number| format!("{number} ")).collect()
+}
+
+/// Does what Ctrl-C would have done but for raw mode, so that a script or make around asfvm stops.
+pub fn interrupt_foreground() {
+    if termios::tcgetpgrp(stdin()) == Ok(getpgrp()) {
+        let _ = kill_current_process_group(Signal::INT);
+    }
+}
+
 /// Sends every key to the guest, until dropped.
 pub struct RawMode(());
 
 impl RawMode {
-    /// Returns `None` if standard input is not a terminal that this process may change.
-    pub fn enter() -> io::Result<Option<Self>> {
-        if !termios::isatty(stdin()) || in_background() {
-            return Ok(None);
+    /// `saved` are the terminal's [`modes`]. With `translates`, a line feed still starts a new line.
+    pub fn enter(saved: Termios, translates: bool) -> io::Result<Self> {
+        // Another asfvm under the same make may have done it, and will also undo it.
+        if !saved.local_modes.intersects(LocalModes::ICANON | LocalModes::ECHO | LocalModes::ISIG) {
+            return Ok(Self(()));
         }
-        let saved = termios::tcgetattr(stdin())?;
         let mut raw = saved.clone();
         raw.make_raw();
-        // Small kernels end their lines with a bare line feed.
-        raw.output_modes = saved.output_modes;
+        if translates {
+            raw.output_modes = saved.output_modes;
+        }
         *SAVED.lock() = Some(saved);
 
         // Release builds abort on a panic, and drop nothing.
@@ -46,7 +79,7 @@ impl RawMode {
             report(panic);
         }));
         termios::tcsetattr(stdin(), OptionalActions::Now, &raw)?;
-        Ok(Some(Self(())))
+        Ok(Self(()))
     }
 }
 

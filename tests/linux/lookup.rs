@@ -42,7 +42,11 @@ impl NewMachine {
             fs::create_dir_all(self.at(directory)).unwrap();
         }
         fs::write(self.at("package/DEBIAN/control"), &image).unwrap();
-        fs::copy(Linux::get("default").image, self.at("package/boot/vmlinuz-9")).unwrap();
+        let kernel = Linux::get("default").image;
+        fs::copy(&kernel, self.at("package/boot/vmlinuz-9")).unwrap();
+        succeed(
+            Command::new("cp").arg("-r").args([kernel.with_file_name("lib"), self.at("package")]),
+        );
         let archive = self.at("mirror/image.deb");
         succeed(
             Command::new("dpkg-deb").args(["-Znone", "-b"]).args([&self.at("package"), &archive]),

@@ -5,6 +5,7 @@ pub mod support;
 
 mod asf;
 mod failures;
+mod files;
 mod lookup;
 mod programs;
 mod stock_kernels;

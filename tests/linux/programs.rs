@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::ExitStatusExt;
@@ -11,6 +11,7 @@ use std::process::Stdio;
 
 use rustix::process::{Pid, Signal, kill_process};
 
+use crate::files::without_modules;
 use crate::support::{Asfvm, BUSYBOX, Host, Linux, Run, gcc, scratch, succeed};
 use crate::{interpreted, interpreted_process};
 
@@ -21,8 +22,8 @@ pub fn write_executable(path: &Path, contents: impl AsRef<[u8]>) {
 
 fn streams_are_exact(host: Host) {
     // Every byte value, in a pattern that repeats at no power of two.
-    let input: Vec<u8> = (0..1_000_003u64).map(|n| ((n * n) % 65521) as u8).collect();
-    let input = if host == Host::Rig { &input[..200_003] } else { &input };
+    let length = if host == Host::Rig { 200_003 } else { 100_000_003u64 };
+    let input: &[u8] = &Vec::from_iter((0..length).map(|n| ((n * n) % 65521) as u8));
     let run = Asfvm::new(host, "run", &Linux::get("default").image)
         .args([BUSYBOX, "sh", "-c", r"printf 'a\r\n\0' >&2; cat; printf b >/dev/stderr; exit 3"])
         .stdin(input)
@@ -87,6 +88,10 @@ fn libraries_come_along(bits: &str) {
     let run = || interpreted("run").arg(at("link"));
     run().run().exits(127).complains("libnear.so needs \"libfar.so\"");
     run().run_with(|command| _ = command.env("LD_LIBRARY_PATH", at("far"))).exits(0).prints("42\n");
+    let copied = without_modules(&["./link"], |command| {
+        command.current_dir(&folder).env("LD_LIBRARY_PATH", at("far"));
+    });
+    copied.exits(0).prints("42\n");
 }
 
 #[test]
@@ -128,14 +133,20 @@ fn output_that_cannot_be_written_is_an_error() {
 }
 
 #[test]
-fn a_signal_ends_asfvm_after_it_has_written_statistics() {
+fn signals_reach_the_program_and_one_that_kills_it_ends_asfvm_too() {
     let folder = scratch();
     let stats = folder.path().join("stats");
+    let script = "trap 'echo user' USR1; trap 'trap - TERM; echo term' TERM; echo ready
+                  while :; do sleep 0.1; done";
     let mut command = interpreted_process("run");
-    command.arg("--stats").arg(&stats).args([BUSYBOX, "sh", "-c", "echo; sleep 1000"]);
+    command.arg("--stats").arg(&stats).args([BUSYBOX, "sh", "-c", script]);
     let mut child = command.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().unwrap();
-    child.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
-    kill_process(Pid::from_child(&child), Signal::TERM).unwrap();
+    let mut lines = BufReader::new(child.stdout.take().unwrap()).lines();
+    for (line, signal) in [("ready", Signal::USR1), ("user", Signal::TERM), ("term", Signal::TERM)]
+    {
+        assert_eq!(lines.next().unwrap().unwrap(), line);
+        kill_process(Pid::from_child(&child), signal).unwrap();
+    }
     assert_eq!(child.wait().unwrap().signal(), Some(libc::SIGTERM));
     assert!(fs::read_to_string(stats).unwrap().contains("interpreted_instructions"));
 }

@@ -119,6 +119,14 @@ impl Asfvm {
             for file in paths.filter(|path| path.is_absolute() && path.is_file()) {
                 command.arg("--in").arg(file);
             }
+            // Where asfvm looks for the modules of the kernel, which is the second argument.
+            let modules = Path::new(&self.arguments[1]).with_file_name("lib");
+            if modules.is_dir() {
+                let files = succeed(Command::new("find").arg(modules).args(["-type", "f"]));
+                for file in String::from_utf8(files).unwrap().lines() {
+                    command.args(["--in", file]);
+                }
+            }
             // The shell of `boot` needs a busybox too.
             command
                 .args(["--in", BUSYBOX, "--stdin"])

@@ -1,0 +1,28 @@
+/* What the parts of init share. */
+#ifndef INIT_H
+#define INIT_H
+
+#include <stdbool.h>
+
+/* Ends the guest, naming the step and errno on the console. */
+__attribute__((noreturn)) void fail(const char *step);
+
+/* root.c: the file systems. */
+void mount_kernel_file_systems(void);
+void load_modules(void);
+/* Makes the host's files the root, under an overlay except in the `writable` folders. */
+void enter_host_files(char **writable);
+
+/* relay.c: the program's streams. */
+
+/*
+ * Makes the three files that the program starts with. Each letter of `kinds` is p for a pipe, t for
+ * the terminal, or o for the same as standard output. Returns the terminal, or -1 for none.
+ */
+int open_streams(const char *kinds, const char *terminal_settings, int files[3]);
+/* Sleeps until there is something to relay, and relays it. Returns whether `also` is readable. */
+bool relay_once(int also);
+/* Relays until all output has ended. */
+void drain_streams(void);
+
+#endif

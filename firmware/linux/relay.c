@@ -1,0 +1,157 @@
+#define _GNU_SOURCE
+#include <errno.h>
+#include <fcntl.h>
+#include <poll.h>
+#include <stdio.h>
+#include <string.h>
+#include <sys/ioctl.h>
+#include <termios.h>
+#include <unistd.h>
+
+#include "channel.h"
+#include "init.h"
+
+/* Joins a stream of the channel to one of the program's pipes, or to its terminal. */
+struct relay {
+	enum stream stream;
+	int pipe; /* -1 once closed */
+	bool awaits_host;
+	int start, end; /* the bytes of `data` that are yet to be passed on */
+	char data[WINDOW_SIZE];
+};
+
+enum { RELAYS = STREAM_TERMINAL + 1 };
+
+static struct relay relays[RELAYS];
+
+static void start_relay(enum stream stream, int file)
+{
+	relays[stream].stream = stream;
+	relays[stream].pipe = file;
+	fcntl(file, F_SETFL, O_NONBLOCK);
+}
+
+/* src/launch/terminal.rs describes the settings. */
+static int open_terminal(const char *settings)
+{
+	int master = open("/dev/ptmx", O_RDWR | O_NOCTTY | O_CLOEXEC), terminal, locked = 0;
+	struct winsize size = { 0 };
+	struct termios mode;
+
+	if (master < 0 || ioctl(master, TIOCSPTLCK, &locked) ||
+	    (terminal = ioctl(master, TIOCGPTPEER, O_RDWR | O_NOCTTY | O_CLOEXEC)) < 0 ||
+	    tcgetattr(terminal, &mode))
+		fail("make a terminal (CONFIG_UNIX98_PTYS)");
+	sscanf(settings, "%hu %hu %u %u %u %hhu %hhu %hhu %hhu %hhu", &size.ws_row, &size.ws_col,
+	       &mode.c_iflag, &mode.c_oflag, &mode.c_lflag, &mode.c_cc[VINTR], &mode.c_cc[VQUIT],
+	       &mode.c_cc[VERASE], &mode.c_cc[VKILL], &mode.c_cc[VEOF]);
+	if (tcsetattr(terminal, TCSANOW, &mode) || ioctl(terminal, TIOCSWINSZ, &size))
+		fail("set up the terminal");
+	start_relay(STREAM_STDIN, fcntl(master, F_DUPFD_CLOEXEC, 0));
+	start_relay(STREAM_TERMINAL, master);
+	return terminal;
+}
+
+int open_streams(const char *kinds, const char *terminal_settings, int files[3])
+{
+	int terminal, pair[2];
+
+	for (int i = 0; i < RELAYS; i++)
+		relays[i].pipe = -1;
+	terminal = kinds[STDIN_FILENO] == 't' ? open_terminal(terminal_settings) : -1;
+	for (int fd = 0; fd < 3; fd++) {
+		if (kinds[fd] != 'p') {
+			int same = kinds[fd] == 't' ? terminal : files[STDOUT_FILENO];
+
+			files[fd] = fcntl(same, F_DUPFD_CLOEXEC, 0);
+			continue;
+		}
+		if (pipe2(pair, O_CLOEXEC))
+			fail("make a pipe");
+		files[fd] = pair[fd != STDIN_FILENO];
+		start_relay(STREAM_STDIN + fd, pair[fd == STDIN_FILENO]);
+	}
+	return terminal;
+}
+
+static void close_relay(struct relay *relay)
+{
+	close(relay->pipe);
+	relay->pipe = -1;
+	channel_close(relay->stream);
+}
+
+/* Acts on a result from the channel. Returns whether it counts bytes. */
+static bool host_answered(struct relay *relay, int result)
+{
+	relay->awaits_host = result == CHANNEL_AGAIN;
+	if (result == CHANNEL_CLOSED)
+		close_relay(relay);
+	return result >= 0;
+}
+
+static void relay_input(struct relay *relay)
+{
+	int length;
+
+	if (relay->start == relay->end) {
+		if (!host_answered(relay, length = channel_read(relay->stream)))
+			return;
+		memcpy(relay->data, channel_window, length);
+		relay->start = 0;
+		relay->end = length;
+	}
+	length = write(relay->pipe, relay->data + relay->start, relay->end - relay->start);
+	if (length >= 0)
+		relay->start += length;
+	else if (errno != EAGAIN)
+		close_relay(relay);
+}
+
+static void relay_output(struct relay *relay)
+{
+	if (!relay->end) {
+		int length = read(relay->pipe, relay->data, WINDOW_SIZE);
+
+		/* A terminal ends with EIO. */
+		if (length == 0 || (length < 0 && errno != EAGAIN))
+			close_relay(relay);
+		if (length <= 0)
+			return;
+		relay->end = length;
+	}
+	memcpy(channel_window, relay->data, relay->end);
+	if (host_answered(relay, channel_write(relay->stream, relay->end)))
+		relay->end = 0;
+}
+
+bool relay_once(int also)
+{
+	struct pollfd events[] = { [RELAYS] = { channel_doorbell, POLLIN, 0 }, { also, POLLIN, 0 } };
+
+	for (int i = 0; i < RELAYS; i++) {
+		events[i].fd = relays[i].awaits_host ? -1 : relays[i].pipe;
+		events[i].events = i == STREAM_STDIN ? POLLOUT : POLLIN;
+	}
+	if (poll(events, RELAYS + 2, -1) < 0 && errno != EINTR)
+		fail("wait for the program");
+	if (events[RELAYS].revents)
+		channel_wait();
+	for (int i = 0; i < RELAYS; i++) {
+		if (events[i].revents || (relays[i].awaits_host && events[RELAYS].revents))
+			(i == STREAM_STDIN ? relay_input : relay_output)(&relays[i]);
+	}
+	return events[RELAYS + 1].revents;
+}
+
+void drain_streams(void)
+{
+	if (relays[STREAM_STDIN].pipe >= 0) {
+		close_relay(&relays[STREAM_STDIN]);
+		relays[STREAM_STDIN].awaits_host = false;
+	}
+	for (int i = STREAM_STDOUT; i < RELAYS; i++) {
+		while (relays[i].pipe >= 0)
+			relay_once(-1);
+	}
+}
