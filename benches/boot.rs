@@ -1,5 +1,6 @@
-//! Cold boot to init: the interpreter beside QEMU's TCG, on the same kernel, initramfs and
-//! command line. Run it with `cargo bench --bench boot`, after `scripts/install-tools`.
+//! Start-up beside QEMU's TCG booting the same kernel: a cold boot to init on the interpreter, with
+//! the same initramfs and command line, and a whole warm `asfvm run`. Run it with
+//! `cargo bench --bench boot`, after `scripts/install-tools`.
 
 #[path = "../tests/support/mod.rs"]
 pub mod support;
@@ -13,7 +14,8 @@ use std::time::Instant;
 use support::{ASFVM, BUSYBOX, Linux, TIMEOUT_SECONDS, gcc, scratch, succeed};
 
 const ROUNDS: usize = 5;
-const MAX_RATIO: f64 = 5.0;
+const MAX_COLD_RATIO: f64 = 5.0;
+const MAX_WARM_RATIO: f64 = 0.15;
 const CPUS: &str = "2";
 const MEMORY: &str = "512M";
 /// What `tests/guests/announce.c` prints before the kernel's command line.
@@ -36,9 +38,24 @@ fn median(mut times: Vec<f64>) -> f64 {
     times[times.len() / 2]
 }
 
-/// Prints a row of the table and returns the ratio.
-fn compare(linux: &Linux, initrd: &Path) -> f64 {
-    let (mut ours, mut theirs) = (Vec::new(), Vec::new());
+/// Seconds from the start of `asfvm run -- /bin/true` to its end.
+fn time_to_run(linux: &Linux, cache: &Path) -> f64 {
+    let mut command = Command::new(ASFVM);
+    command.args(["run", "--cpus", CPUS, "--memory", MEMORY, "--timeout", TIMEOUT_SECONDS]);
+    command
+        .arg("--kernel")
+        .arg(&linux.image)
+        .args(["--", "/bin/true"])
+        .env("XDG_CACHE_HOME", cache);
+    let start = Instant::now();
+    succeed(&mut command);
+    start.elapsed().as_secs_f64()
+}
+
+/// Prints a row of the table, and returns whether it meets the targets.
+fn compare(linux: &Linux, initrd: &Path, cache: &Path) -> bool {
+    let (mut ours, mut theirs, mut warm) = (Vec::new(), Vec::new(), Vec::new());
+    time_to_run(linux, cache);
     for _ in 0..ROUNDS {
         let (seconds, command_line) = time_to_init(
             Command::new(ASFVM)
@@ -56,10 +73,15 @@ fn compare(linux: &Linux, initrd: &Path) -> f64 {
         );
         theirs.push(seconds);
         assert_eq!(command_line, same_line);
+        warm.push(time_to_run(linux, cache));
     }
-    let (ours, theirs) = (median(ours), median(theirs));
-    println!("{:<30}{ours:>7.2} s{theirs:>7.2} s{:>8.2}", linux.release, ours / theirs);
-    ours / theirs
+    let [cold, tcg, warm] = [ours, theirs, warm].map(median);
+    let (cold_ratio, warm_ratio) = (cold / tcg, warm / tcg);
+    println!(
+        "{:<30}{tcg:>7.2} s{cold:>7.2} s{cold_ratio:>7.2}{warm:>8.3} s{warm_ratio:>7.3}",
+        linux.release
+    );
+    cold_ratio <= MAX_COLD_RATIO && warm_ratio <= MAX_WARM_RATIO
 }
 
 fn main() -> ExitCode {
@@ -71,11 +93,11 @@ fn main() -> ExitCode {
 
     let version = succeed(Command::new("qemu-system-x86_64").arg("--version"));
     println!("{}", String::from_utf8_lossy(&version).lines().next().unwrap_or_default());
-    println!("Cold boot to init, {CPUS} vCPUs, {MEMORY}, median of {ROUNDS} interleaved runs");
-    println!("{:<30}{:>9}{:>9}{:>8}", "kernel", "asfvm", "TCG", "ratio");
-    let ratios = ["default", "6.12"].map(|name| compare(&Linux::get(name), &initrd));
-    if ratios.iter().any(|&ratio| ratio > MAX_RATIO) {
-        eprintln!("the interpreter took more than {MAX_RATIO} times as long as TCG");
+    println!("{CPUS} vCPUs, {MEMORY}, median of {ROUNDS} interleaved runs");
+    println!("{:<30}{:>9}{:>9}{:>7}{:>10}{:>7}", "kernel", "TCG", "cold", "ratio", "warm", "ratio");
+    let met = ["default", "6.12"].map(|name| compare(&Linux::get(name), &initrd, folder.path()));
+    if met.contains(&false) {
+        eprintln!("the ratios must be at most {MAX_COLD_RATIO} and {MAX_WARM_RATIO}");
         return ExitCode::FAILURE;
     }
     ExitCode::SUCCESS

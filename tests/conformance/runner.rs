@@ -48,13 +48,10 @@ fn command(native: Native, guest: &Guest) -> String {
     )
 }
 
-/// The rig, with asfvm, its libraries and the images in it.
+/// The rig, with asfvm and the images in it.
 fn rig(script: &Path, guests: &[Guest]) -> Command {
-    let libraries = String::from_utf8(succeed(Command::new("ldd").arg(ASFVM))).unwrap();
-    let libraries = libraries.split_whitespace().filter(|word| word.starts_with('/'));
-    let files = libraries.chain([ASFVM]).map(Into::into).chain(guests.iter().map(Guest::image));
     let mut rig = Command::new(Path::new(ROOT).join("scripts/kvm-rig"));
-    for file in files.chain([script.into()]) {
+    for file in guests.iter().map(Guest::image).chain([ASFVM.into(), script.into()]) {
         rig.arg("--in").arg(file);
     }
     rig.arg(BUSYBOX);

@@ -10,6 +10,7 @@ mod lookup;
 mod programs;
 mod stock_kernels;
 mod terminal;
+mod warm;
 
 use std::process::Command;
 

@@ -74,12 +74,14 @@ pub struct Asfvm {
     subcommand: &'static str,
     arguments: Vec<OsString>,
     stdin: Vec<u8>,
+    /// The shell script that runs the command in the rig.
+    wrapper: &'static str,
 }
 
 impl Asfvm {
     /// `subcommand` is "run", "boot" or "demo".
     pub fn new(host: Host, subcommand: &'static str, kernel: &Path) -> Self {
-        Self { host, subcommand, arguments: Vec::new(), stdin: Vec::new() }
+        Self { host, subcommand, arguments: Vec::new(), stdin: Vec::new(), wrapper: r#"exec "$@""# }
             .arg("--kernel")
             .arg(kernel)
     }
@@ -99,6 +101,11 @@ impl Asfvm {
     pub fn stdin(mut self, bytes: impl Into<Vec<u8>>) -> Self {
         self.stdin = bytes.into();
         self
+    }
+
+    /// In the rig, whose boot cache lasts no longer than it does, runs the command twice.
+    pub fn twice_in_the_rig(self) -> Self {
+        Self { wrapper: r#""$@" && exec "$@""#, ..self }
     }
 
     /// Runs the command to its end.
@@ -128,12 +135,16 @@ impl Asfvm {
                 }
             }
             // The shell of `boot` needs a busybox too.
-            command
-                .args(["--in", BUSYBOX, "--stdin"])
-                .arg(&stdin)
-                .arg("--out")
-                .arg(&stats)
-                .arg(ASFVM);
+            command.args(["--in", BUSYBOX, "--stdin"]).arg(&stdin).arg("--out").arg(&stats).args([
+                "--in",
+                ASFVM,
+                BUSYBOX,
+                "sh",
+                "-c",
+                self.wrapper,
+                "sh",
+                ASFVM,
+            ]);
             command.stdin(Stdio::null());
         } else {
             command = Command::new(ASFVM);

@@ -98,16 +98,18 @@ struct Store {
     loose: FxHashMap<(Key, [u8; MAX_LEN]), OpRef>,
 }
 
+type Slot = (Key, Option<OpRef>);
+
 pub struct Cache {
     /// A direct-mapped index of `store`, for branches.
-    recent: Box<[Cell<(Key, Option<OpRef>)>; RECENT]>,
+    recent: Box<[Cell<Slot>; RECENT]>,
     /// For each frame of RAM, whether it is in `store`.
     frames: Vec<Cell<bool>>,
     store: RefCell<Store>,
     progress: Cell<Progress>,
 }
 
-const VACANT: (Key, Option<OpRef>) = (Key(u64::MAX), None);
+const VACANT: Slot = (Key(u64::MAX), None);
 
 impl Cache {
     pub fn new(ram: &Ram) -> Self {
