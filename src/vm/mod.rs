@@ -32,8 +32,8 @@ use crate::x86::state::{Activity, CpuState};
 pub enum Error {
     #[error("a machine has 1 to {MAX_CPUS} vCPUs; change --cpus")]
     Cpus,
-    #[error("the CPU's addresses reach {most_gib} GiB of memory; lower --memory")]
-    TooMuchMemory { most_gib: u64 },
+    #[error("this host can give a guest at most {most_mib} MiB of memory; lower --memory")]
+    TooMuchMemory { most_mib: u64 },
     #[error("the host refuses to map the guest's memory ({0}); change --memory")]
     Memory(#[from] vm_memory::mmap::FromRangesError),
     #[error(transparent)]
@@ -114,6 +114,13 @@ pub struct Survey {
     pub missing_features: Vec<&'static str>,
 }
 
+/// What the host's memory and swap can hold, and the CPU's addresses reach.
+fn most_memory(model: &CpuModel) -> u64 {
+    let host = rustix::system::sysinfo();
+    let backed = (host.totalram + host.totalswap) * u64::from(host.mem_unit);
+    backed.min(model.physical_mask() + 1 - (HIGH_RAM_START - LOW_RAM_LIMIT))
+}
+
 fn suits_auto(kind: KvmKind) -> bool {
     kind == KvmKind::Hardware
 }
@@ -164,9 +171,9 @@ impl Machine {
             return Err(Error::Cpus);
         }
         let model = Arc::new(CpuModel::for_host(cpus, asf_model.guaranteed_capacity()));
-        let most = model.physical_mask() + 1 - (HIGH_RAM_START - LOW_RAM_LIMIT);
+        let most = most_memory(&model);
         if memory > most {
-            return Err(Error::TooMuchMemory { most_gib: most >> 30 });
+            return Err(Error::TooMuchMemory { most_mib: most >> 20 });
         }
         let host = match engine {
             Engine::Interp => None,

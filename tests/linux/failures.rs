@@ -60,6 +60,14 @@ fn missing_and_wrong_files() {
 }
 
 #[test]
+fn more_memory_than_the_host_has() {
+    let host = rustix::system::sysinfo();
+    let mebibytes = ((host.totalram + host.totalswap) * u64::from(host.mem_unit)) >> 20;
+    let run = interpreted("run").args(["--memory", &(mebibytes + 1).to_string(), "true"]).run();
+    run.exits(125).complains("lower --memory");
+}
+
+#[test]
 fn too_little_memory() {
     for size in ["1M", "32M"] {
         let run = interpreted("run").args(["--memory", size, "true"]).run();
