@@ -57,7 +57,8 @@ fn fault(guest: &Guest, native: Native, outcome: &Outcome) -> Option<String> {
 
 fn conforms(host: Host, native: Native) {
     let guests = guests();
-    let outcomes = runner::run(host, native, guests);
+    let said = |outcomes: &Vec<Outcome>| outcomes.iter().map(|each| &each.output[..]).collect();
+    let outcomes = support::despite_qemu(host, || runner::run(host, native, guests), said);
     assert_eq!(outcomes.len(), guests.len());
     let mut report = String::new();
     for (guest, outcome) in guests.iter().zip(&outcomes) {

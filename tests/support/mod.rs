@@ -1,6 +1,7 @@
 //! Runs the `asfvm` binary for the tests and benchmarks. Declare it as `pub mod support`.
 
 use std::ffi::{OsStr, OsString};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 use std::{fmt, fs};
@@ -61,6 +62,21 @@ pub fn gcc(output: &Path) -> Command {
     command.current_dir(ROOT).args(["-O2", "-Wall", "-Wextra", "-Werror", "-Ifirmware/include"]);
     command.arg("-o").arg(output);
     command
+}
+
+/// Makes a run, and makes it once more if it ended in a triple fault in the rig.
+///
+/// That is the symptom of the fault in QEMU that `scripts/kvm-rig` describes. The rig avoids the
+/// setting in which it is seen, but its cause is not known. Nothing else is retried.
+pub fn despite_qemu<T>(host: Host, mut run: impl FnMut() -> T, said: impl Fn(&T) -> String) -> T {
+    let first = run();
+    if host != Host::Rig || !said(&first).contains("asfvm: triple fault") {
+        return first;
+    }
+    // Unlike `eprintln!`, this shows even if the test goes on to pass.
+    writeln!(io::stderr(), "note: repeating a run that ended in a triple fault in the rig")
+        .unwrap();
+    run()
 }
 
 /// A directory that is deleted when dropped.
@@ -158,7 +174,8 @@ impl Asfvm {
         }
         adjust(command.args(&self.arguments));
 
-        let mut run = Run::from(command.output().unwrap());
+        let mut run =
+            despite_qemu(self.host, || Run::from(command.output().unwrap()), Run::to_string);
         run.stats =
             serde_json::from_slice(&fs::read(stats).unwrap_or_default()).unwrap_or_default();
         run
