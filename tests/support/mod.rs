@@ -74,8 +74,7 @@ pub fn despite_qemu<T>(host: Host, mut run: impl FnMut() -> T, said: impl Fn(&T)
         return first;
     }
     // Unlike `eprintln!`, this shows even if the test goes on to pass.
-    writeln!(io::stderr(), "note: repeating a run that ended in a triple fault in the rig")
-        .unwrap();
+    _ = writeln!(io::stderr(), "note: repeating a run that ended in a triple fault in the rig");
     run()
 }
 
