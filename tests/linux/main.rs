@@ -12,6 +12,7 @@ mod stock_kernels;
 mod terminal;
 mod warm;
 
+use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use support::{ASFVM, Asfvm, CACHE, Host, Linux, TIMEOUT_SECONDS};
@@ -26,5 +27,15 @@ fn interpreted_process(subcommand: &str) -> Command {
     let mut command = Command::new(ASFVM);
     command.args([subcommand, "--engine", "interp", "--timeout", TIMEOUT_SECONDS, "--kernel"]);
     command.arg(Linux::get("default").image).env("XDG_CACHE_HOME", CACHE);
+    // A shell's background job and nohup ignore these, and asfvm leaves ignored signals so.
+    let restore_signals = || {
+        for signal in [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT] {
+            // SAFETY: the default action needs no handler.
+            unsafe { libc::signal(signal, libc::SIG_DFL) };
+        }
+        Ok(())
+    };
+    // SAFETY: the closure only makes system calls.
+    unsafe { command.pre_exec(restore_signals) };
     command
 }
