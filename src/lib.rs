@@ -13,6 +13,7 @@ mod launch;
 mod memory;
 mod observe;
 mod share;
+mod symbols;
 mod vm;
 mod x86;
 

@@ -1,0 +1,131 @@
+//! An ELF file's segments and symbol tables.
+
+use std::fs::File;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use object::elf::{self, FileHeader32, FileHeader64};
+use object::read::elf::{ElfFile, FileHeader, ProgramHeader};
+use object::{LittleEndian as LE, Object, ObjectSymbol, ReadCache, SymbolKind};
+
+use super::demangle;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot read {}: {source}", path.display())]
+    Read { path: PathBuf, source: io::Error },
+    #[error("{} is not an ELF file", .0.display())]
+    NotElf(PathBuf),
+}
+
+/// A function, a variable or a label.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Symbol {
+    /// As the file spells it.
+    pub name: String,
+    /// As linked: a position-independent file's load address must be added.
+    pub address: u64,
+    /// 0 if the file does not say.
+    pub size: u64,
+    pub is_data: bool,
+}
+
+/// A part of the file that is loaded.
+#[derive(Clone, Copy, Debug)]
+pub struct Segment {
+    pub address: u64,
+    pub size: u64,
+    pub offset: u64,
+    pub file_size: u64,
+    pub is_code: bool,
+}
+
+/// A program, a library or a kernel, for 32 or 64 bits.
+pub struct Elf {
+    /// Whether it can be loaded anywhere, as a PIE program or a shared library can.
+    pub is_pie: bool,
+    pub entry: u64,
+    pub segments: Vec<Segment>,
+    /// In order of address.
+    symbols: Vec<Symbol>,
+}
+
+impl Elf {
+    pub fn open(path: &Path) -> Result<Self, Error> {
+        let not_elf = || Error::NotElf(path.into());
+        let unreadable = |source| Error::Read { path: path.into(), source };
+        // Opening a FIFO would wait for a writer.
+        if !path.metadata().map_err(unreadable)?.is_file() {
+            return Err(not_elf());
+        }
+        let file = ReadCache::new(File::open(path).map_err(unreadable)?);
+        Self::parse::<FileHeader64<LE>>(&file)
+            .or_else(|| Self::parse::<FileHeader32<LE>>(&file))
+            .ok_or_else(not_elf)
+    }
+
+    fn parse<H: FileHeader<Endian = LE>>(data: &ReadCache<File>) -> Option<Self> {
+        let file = ElfFile::<H, _>::parse(data).ok()?;
+        let loaded = file.elf_program_headers().iter().filter(|s| s.p_type(LE) == elf::PT_LOAD);
+        let segments = loaded.map(|segment| Segment {
+            address: segment.p_vaddr(LE).into(),
+            size: segment.p_memsz(LE).into(),
+            offset: segment.p_offset(LE).into(),
+            file_size: segment.p_filesz(LE).into(),
+            is_code: segment.p_flags(LE).contains(elf::PF_X),
+        });
+        let mut symbols: Vec<_> = (file.symbols().chain(file.dynamic_symbols()))
+            .filter(|symbol| symbol.section_index().is_some())
+            .filter(|symbol| !matches!(symbol.kind(), SymbolKind::Section | SymbolKind::Tls))
+            .filter_map(|symbol| {
+                Some(Symbol {
+                    name: String::from_utf8_lossy(symbol.name_bytes().ok()?).into(),
+                    address: symbol.address(),
+                    size: symbol.size(),
+                    is_data: symbol.kind() == SymbolKind::Data,
+                })
+            })
+            .collect();
+        symbols.sort_by(|a, b| (a.address, a.size, &a.name).cmp(&(b.address, b.size, &b.name)));
+        symbols.dedup();
+        Some(Self {
+            is_pie: file.elf_header().e_type(LE) == elf::ET_DYN,
+            entry: file.entry(),
+            segments: segments.collect(),
+            symbols,
+        })
+    }
+
+    /// Every symbol called `name`, mangled or not. A C++ name may leave out its parameters. The
+    /// compiler's copies of a function, such as `name.constprop.0` and `name.cold`, count too.
+    pub fn find(&self, name: &str) -> Vec<&Symbol> {
+        let is_called = |symbol: &&Symbol| {
+            let original = symbol.name.split('.').next().unwrap_or_default();
+            [&symbol.name, original].into_iter().any(|own| {
+                own == name
+                    || own.starts_with('_')
+                        && (demangle::short(own) == name || demangle::full(own) == name)
+            })
+        };
+        self.symbols.iter().filter(is_called).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn this_program_finds_its_own_functions() {
+        let elf = Elf::open(Path::new("/proc/self/exe")).unwrap();
+        let linked = |name| elf.find(name)[0].address;
+        let distance = (demangle::full as fn(&str) -> String as usize as u64)
+            .wrapping_sub(demangle::short as fn(&str) -> String as usize as u64);
+        let (full, short) = ("asfvm::symbols::demangle::full", "asfvm::symbols::demangle::short");
+        assert_eq!(linked(full).wrapping_sub(linked(short)), distance);
+        assert_eq!(linked("_start"), elf.entry);
+        assert!(elf.is_pie);
+        assert!(elf.find("no such function").is_empty());
+        assert!(matches!(Elf::open(Path::new("/dev/null")), Err(Error::NotElf(_))));
+    }
+}
