@@ -7,6 +7,7 @@ use std::time::Duration;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 
+use super::seeds::SeedArguments;
 use crate::asf::{Isa, Model};
 use crate::launch::Options;
 use crate::vm::{Engine, MAX_CPUS};
@@ -77,6 +78,8 @@ pub struct MachineArguments {
     /// Write counts of regions, aborts and instructions to this file as JSON
     #[arg(long, value_name = "FILE")]
     pub stats: Option<PathBuf>,
+    #[command(flatten)]
+    pub seeding: SeedArguments,
     /// The hardware that holds protected lines: llb-N, c4, c8, lc, as, or off for no ASF
     #[arg(long, value_name = "MODEL", default_value_t)]
     asf_model: Model,
@@ -98,6 +101,7 @@ impl MachineArguments {
             model: self.asf_model,
             kernel: self.kernel.clone(),
             timeout: self.timeout,
+            seed: self.seeding.seed,
             cache: !self.no_cache,
         }
     }

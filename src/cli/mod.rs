@@ -2,6 +2,7 @@
 
 mod arguments;
 mod doctor;
+mod seeds;
 mod summary;
 
 use std::fmt::Display;

@@ -42,6 +42,8 @@ pub struct Options {
     /// `None` asks for the default kernel.
     pub kernel: Option<PathBuf>,
     pub timeout: Option<Duration>,
+    /// What the whole run follows from, beside its inputs.
+    pub seed: Option<u64>,
     /// Whether `run` and `demo` may use the boot cache.
     pub cache: bool,
 }
@@ -87,6 +89,8 @@ pub enum Error {
     NotShared(String),
     #[error(transparent)]
     Machine(#[from] vm::Error),
+    #[error("a seeded run needs the interpreter, as KVM cannot repeat a run; drop --engine kvm")]
+    SeedOnKvm,
     #[error("{} is not a Linux kernel; start it with `asfvm boot`", .0.display())]
     NotLinux(PathBuf),
     #[error("cannot read the initrd {}: {source}", path.display())]

@@ -13,7 +13,7 @@ use crate::asf::Rule;
 use crate::boot::{BootSpec, Kernel};
 use crate::devices::Peripherals;
 use crate::observe::Stats;
-use crate::vm::{Config, End, Handle, Machine, Start};
+use crate::vm::{Config, End, Engine, Handle, Machine, Start};
 
 /// Puts Linux's messages on COM1 from the first one, and makes a panic reset the machine.
 pub const LINUX_DEFAULTS: &str = "console=ttyS0 earlyprintk=ttyS0 panic=-1";
@@ -84,6 +84,9 @@ pub struct Session<'a> {
 impl<'a> Session<'a> {
     /// Starts the timeout and the watch for signals. The console's bytes go to `screen`.
     pub fn new(options: &'a Options, screen: impl Write + Send + 'static) -> Result<Self, Error> {
+        if options.seed.is_some() && options.engine == Engine::Kvm {
+            return Err(Error::SeedOnKvm);
+        }
         let control = Control::default();
         let interrupted = control.clone();
         let signals = Signals::watch(move |signal| interrupted.end(Ending::Interrupted(signal)))
@@ -127,6 +130,7 @@ impl<'a> Session<'a> {
 
     pub fn start(&self, start: Start, peripherals: Peripherals) -> Result<Machine, Error> {
         let Options { cpus, memory, engine, isa, model, .. } = *self.options;
+        let engine = if self.options.seed.is_some() { Engine::Interp } else { engine };
         let (console, timeout) = (Box::new(self.console.clone()), self.time_left());
         let machine = Machine::new(
             Config { cpus, memory, engine, isa, model, console, peripherals, timeout },
