@@ -3,10 +3,12 @@
 #[cfg(not(all(target_arch = "x86_64", target_os = "linux")))]
 compile_error!("asfvm runs on x86-64 Linux hosts only");
 
+#[allow(dead_code)]
 mod asf;
 mod boot;
 mod cli;
 mod devices;
+#[allow(dead_code)]
 mod interp;
 mod kvm;
 mod launch;
@@ -14,6 +16,7 @@ mod memory;
 mod observe;
 mod share;
 mod symbols;
+#[allow(dead_code, unused_imports)]
 mod vm;
 mod x86;
 

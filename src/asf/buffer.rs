@@ -4,26 +4,9 @@
 //! safe because every other access to the line first aborts the region, which puts the backup
 //! back.
 
-use std::collections::hash_map::Entry;
-
-use rustc_hash::FxHashMap;
-
 use super::capacity::Occupancy;
+use super::directory::{Directory, State};
 use super::{CpuSet, Intent, Line, LineData, LineMemory, Model};
-
-/// The state of a protected line, as in the table of 6.2.1. Only a shared line has several holders.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum State {
-    Shared,
-    Owned,
-    Modified,
-}
-
-#[derive(Debug)]
-struct Holders {
-    cpus: CpuSet,
-    state: State,
-}
 
 /// The buffer of one CPU.
 #[derive(Debug)]
@@ -36,7 +19,7 @@ struct Held {
 /// The protected lines of a machine.
 #[derive(Debug)]
 pub struct Buffers {
-    directory: FxHashMap<Line, Holders>,
+    directory: Directory,
     held: Vec<Held>,
 }
 
@@ -45,22 +28,37 @@ impl Buffers {
         let held =
             || Held { lines: Vec::new(), backups: Vec::new(), occupancy: Occupancy::new(model) };
         Self {
-            directory: FxHashMap::default(),
+            directory: Directory::new(),
             held: std::iter::repeat_with(held).take(cpus).collect(),
         }
     }
 
     /// The state in which `cpu` protects `line`, if it does.
+    #[inline(always)]
     pub fn state(&self, cpu: usize, line: Line) -> Option<State> {
         self.directory
-            .get(&line)
+            .get(line)
             .filter(|holders| holders.cpus.contains(cpu))
             .map(|holders| holders.state)
     }
 
+    /// The lines of `cpu`, each with its backup if it is modified.
+    pub fn lines(&self, cpu: usize) -> impl Iterator<Item = (Line, Option<&LineData>)> {
+        let Held { lines, backups, .. } = &self.held[cpu];
+        let backup = |line| backups.iter().find(|(saved, _)| *saved == line).map(|(_, data)| data);
+        lines.iter().map(move |&line| (line, backup(line)))
+    }
+
+    /// How many lines `cpu` protects, and how many of those it has modified.
+    #[inline(always)]
+    pub fn counts(&self, cpu: usize) -> (u16, u16) {
+        (self.held[cpu].lines.len() as u16, self.held[cpu].backups.len() as u16)
+    }
+
     /// The CPUs whose regions cannot survive an access to `line` (6.2.1).
+    #[inline(always)]
     pub fn contenders(&self, line: Line, intent: Intent) -> CpuSet {
-        match self.directory.get(&line) {
+        match self.directory.get(line) {
             Some(holders) if intent == Intent::Write || holders.state != State::Shared => {
                 holders.cpus
             }
@@ -70,6 +68,7 @@ impl Buffers {
 
     /// Takes the room that raising `line` from state `from` to `to` needs. Returns whether there
     /// was any; if not, the region must end.
+    #[inline(always)]
     pub fn reserve(&mut self, cpu: usize, line: Line, from: Option<State>, to: State) -> bool {
         let held = &mut self.held[cpu];
         if from.is_none() {
@@ -82,11 +81,9 @@ impl Buffers {
     }
 
     /// Raises a reserved line to `state`. Its contenders have aborted.
+    #[inline(always)]
     pub fn raise(&mut self, cpu: usize, line: Line, state: State, memory: &impl LineMemory) {
-        let holders =
-            self.directory.entry(line).or_insert(Holders { cpus: CpuSet::default(), state });
-        holders.cpus.insert(cpu);
-        holders.state = state;
+        self.directory.join(cpu, line, state);
         if state == State::Modified {
             self.held[cpu].backups.push((line, memory.read_line(line)));
         }
@@ -100,7 +97,7 @@ impl Buffers {
                 held.lines.swap_remove(index);
             }
             held.occupancy.release(line);
-            leave(&mut self.directory, cpu, line);
+            self.directory.leave(cpu, line);
         }
     }
 
@@ -112,21 +109,14 @@ impl Buffers {
     }
 
     /// Releases every line of `cpu`, leaving memory as it is.
+    #[inline(always)]
     pub fn release_all(&mut self, cpu: usize) {
         let held = &mut self.held[cpu];
         held.occupancy.clear(&held.lines);
         held.backups.clear();
-        for line in held.lines.drain(..) {
-            leave(&mut self.directory, cpu, line);
+        for &line in &held.lines {
+            self.directory.leave(cpu, line);
         }
-    }
-}
-
-fn leave(directory: &mut FxHashMap<Line, Holders>, cpu: usize, line: Line) {
-    if let Entry::Occupied(mut holders) = directory.entry(line) {
-        holders.get_mut().cpus.remove(cpu);
-        if holders.get().cpus.is_empty() {
-            holders.remove();
-        }
+        held.lines.clear();
     }
 }

@@ -57,6 +57,7 @@ impl Occupancy {
     }
 
     /// Takes room for a line that is not yet protected. Returns whether there was any.
+    #[inline(always)]
     pub fn protect(&mut self, line: Line) -> bool {
         if *self.set(line) < self.geometry.ways {
             *self.set(line) += 1;
@@ -69,8 +70,9 @@ impl Occupancy {
     }
 
     /// Takes room for the first store to a protected line. Returns whether there was any.
+    #[inline(always)]
     pub fn modify(&mut self, line: Line) -> bool {
-        self.stores += u16::from(self.spilled.contains(&line));
+        self.stores += u16::from(!self.spilled.is_empty() && self.spilled.contains(&line));
         self.stores <= self.geometry.stores
     }
 
@@ -83,6 +85,7 @@ impl Occupancy {
     }
 
     /// Gives back everything; `lines` are all that the region protected.
+    #[inline(always)]
     pub fn clear(&mut self, lines: &[Line]) {
         for &line in lines {
             *self.set(line) = 0;

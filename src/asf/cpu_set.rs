@@ -4,6 +4,10 @@
 pub struct CpuSet(u64);
 
 impl CpuSet {
+    pub fn of(cpu: usize) -> Self {
+        Self(1 << cpu)
+    }
+
     pub fn is_empty(self) -> bool {
         self.0 == 0
     }

@@ -7,14 +7,17 @@
 mod buffer;
 mod capacity;
 mod cpu_set;
+mod directory;
+mod inspect;
 mod status;
 #[cfg(test)]
 pub mod tests;
 mod variant;
 
-use buffer::{Buffers, State};
+use buffer::Buffers;
 use cpu_set::CpuSet;
-pub use status::{Cause, Checkpoint, Counts, Rollback};
+pub use directory::State;
+pub use status::{Cause, Checkpoint, Counts, Ending, Rollback};
 pub use variant::{Isa, Model, Rule};
 
 pub const LINE_SIZE: usize = 64;
@@ -50,6 +53,21 @@ pub enum Reference {
     LockPrefetchW,
 }
 
+impl Reference {
+    #[inline(always)]
+    pub fn intent(self) -> Intent {
+        match self {
+            Self::Load | Self::LockLoad | Self::LockPrefetch => Intent::Read,
+            Self::Store | Self::LockStore | Self::LockPrefetchW => Intent::Write,
+        }
+    }
+
+    #[inline(always)]
+    pub fn stores(self) -> bool {
+        matches!(self, Self::Store | Self::LockStore)
+    }
+}
+
 /// One of the lines that a reference touches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Target {
@@ -76,6 +94,9 @@ struct Region {
     checkpoint: Checkpoint,
     /// Set from an abort until the CPU has rolled back.
     rollback: Option<Rollback>,
+    ending: Ending,
+    /// The line over which it last lost to another CPU.
+    contested: Option<Line>,
 }
 
 /// The speculative regions of a machine with at most 64 CPUs.
@@ -85,6 +106,8 @@ pub struct Asf {
     model: Model,
     regions: Vec<Region>,
     open: CpuSet,
+    /// Those that have lost to an access, until they are asked for or begin again.
+    victims: CpuSet,
     buffers: Buffers,
     counts: Counts,
     broken_rule: Option<Rule>,
@@ -97,6 +120,7 @@ impl Asf {
             model,
             regions: std::iter::repeat_with(Region::default).take(cpus).collect(),
             open: CpuSet::default(),
+            victims: CpuSet::default(),
             buffers: Buffers::new(cpus, model),
             counts: Counts::default(),
             broken_rule: None,
@@ -134,6 +158,7 @@ impl Asf {
     }
 
     /// SPECULATE (5.1.3), or SPECULATE_INV if `inverted`.
+    #[inline]
     pub fn speculate(
         &mut self,
         cpu: usize,
@@ -150,6 +175,7 @@ impl Asf {
         if region.levels.is_empty() {
             region.checkpoint = checkpoint;
             self.open.insert(cpu);
+            self.victims.remove(cpu);
             self.counts.started += 1;
         }
         region.levels.push(inverted);
@@ -157,12 +183,13 @@ impl Asf {
     }
 
     /// COMMIT (5.4.3).
+    #[inline]
     pub fn commit(&mut self, cpu: usize) -> Result<(), Refusal> {
         let levels = &mut self.regions[cpu].levels;
         levels.pop().ok_or(Refusal::Protection)?;
         if levels.is_empty() {
             self.counts.committed += 1;
-            self.close(cpu);
+            self.close(cpu, None);
         }
         Ok(())
     }
@@ -190,7 +217,7 @@ impl Asf {
         region.levels.clear();
         self.counts.count_abort(cause);
         self.buffers.restore(cpu, memory);
-        self.close(cpu);
+        self.close(cpu, Some(cause));
         true
     }
 
@@ -198,13 +225,17 @@ impl Asf {
         self.regions[cpu].rollback.take()
     }
 
-    fn close(&mut self, cpu: usize) {
+    #[inline(always)]
+    fn close(&mut self, cpu: usize, abort: Option<Cause>) {
+        let (protected, modified) = self.buffers.counts(cpu);
+        self.regions[cpu].ending = Ending { abort, protected, modified };
         self.buffers.release_all(cpu);
         self.open.remove(cpu);
     }
 
     /// An access by `cpu` that protects nothing: the requester wins (6.2.2). Fetches, page walks
     /// and plain prefetches need only this. Returns whether a region aborted.
+    #[inline(always)]
     pub fn probe(
         &mut self,
         cpu: usize,
@@ -215,10 +246,20 @@ impl Asf {
         let mut victims = self.buffers.contenders(line, intent);
         victims.remove(cpu);
         let contended = !victims.is_empty();
-        while let Some(victim) = victims.pop() {
-            self.abort(victim, Cause::Contention, memory);
+        if contended {
+            self.defeat(victims, line, memory);
         }
         contended
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn defeat(&mut self, mut victims: CpuSet, line: Line, memory: &impl LineMemory) {
+        while let Some(victim) = victims.pop() {
+            self.abort(victim, Cause::Contention, memory);
+            self.regions[victim].contested = Some(line);
+            self.victims.insert(victim);
+        }
     }
 
     /// What LOCK MOV and LOCK PREFETCH meet outside a region, before their address matters.
@@ -231,6 +272,7 @@ impl Asf {
 
     /// A translated data reference to `targets`, in address order (5.2.3, 5.3.3). On success the
     /// CPU makes the access in memory as usual.
+    #[inline(always)]
     pub fn reference(
         &mut self,
         cpu: usize,
@@ -238,12 +280,11 @@ impl Asf {
         targets: &[Target],
         memory: &impl LineMemory,
     ) -> Result<(), Refusal> {
-        let (intent, wanted) = match reference {
-            Reference::Load | Reference::LockLoad | Reference::LockPrefetch => {
-                (Intent::Read, State::Shared)
-            }
-            Reference::LockPrefetchW => (Intent::Write, State::Owned),
-            Reference::Store | Reference::LockStore => (Intent::Write, State::Modified),
+        let intent = reference.intent();
+        let wanted = match intent {
+            Intent::Read => State::Shared,
+            Intent::Write if reference.stores() => State::Modified,
+            Intent::Write => State::Owned,
         };
         let (protected, plain) =
             targets.split_at(self.lines_protected_by(cpu, reference, targets)?);
@@ -274,6 +315,7 @@ impl Asf {
     }
 
     /// How many of `targets`, from the first, the reference protects or stores to speculatively.
+    #[inline(always)]
     fn lines_protected_by(
         &mut self,
         cpu: usize,

@@ -42,6 +42,15 @@ pub struct Rollback {
     pub status: u32,
 }
 
+/// How a region ended, and the lines that it had then.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Ending {
+    /// `None` if it committed.
+    pub abort: Option<Cause>,
+    pub protected: u16,
+    pub modified: u16,
+}
+
 /// How many regions began, and how they ended. Nested regions count as one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Counts {

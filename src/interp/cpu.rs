@@ -3,13 +3,14 @@
 use std::ops::{Index, IndexMut};
 use std::rc::Rc;
 
+use super::code::Chain;
 use super::flags::Flags;
 use super::insn::VectorUnit;
 use super::mmu::Tlb;
 use super::op::Op;
 use super::system::DebugTraps;
 use super::width::Width;
-use super::{Interpreter, Step, Stop, require};
+use super::{Interpreter, Manner, Pause, Step, Stop, require};
 use crate::x86::bits::rflags;
 use crate::x86::exception::Exception;
 use crate::x86::segment::Sreg;
@@ -61,12 +62,22 @@ impl IndexMut<u8> for Registers {
 #[repr(C)]
 pub struct Cpu {
     pub(super) flags: Flags,
-    /// Instructions that may still run before the dispatcher has its say.
+    /// Instructions that may still run before the dispatcher has its say, plus a block's worth.
     pub(super) budget: i32,
+    /// The place of the running general body in its block, from 1.
+    pub(super) underway: i32,
+    /// Its rIP.
+    pub(super) here: u64,
+    /// The blocks that branches may go straight to.
+    pub(super) chain: Chain,
     /// Leave the block after this instruction. Only general bodies may set it.
     pub(super) attention: bool,
-    /// Every data access must be looked at: for ASF, breakpoints or alignment.
+    /// Every data access must be looked at, so quick bodies miss the TLB.
     pub(super) careful: bool,
+    /// It is careful for the sake of the guest's breakpoints or alignment checks.
+    pub(super) rigorous: bool,
+    /// It is careful so that a repeated instruction can stop after any element.
+    pub(super) stepwise: bool,
     /// 16, 32 or 64.
     pub(super) code_bits: u8,
     pub(super) vector: VectorUnit,
@@ -80,14 +91,21 @@ pub struct Cpu {
     pub(super) stop: Option<Stop>,
     /// The instruction before which interrupts must wait, after STI or a load of SS.
     pub(super) shadow: Option<u64>,
-    /// PAUSE asked for the turn to end.
-    pub(super) spinning: bool,
+    /// The tripwire that it has paused at, and may now pass.
+    pub(super) passing: Option<u64>,
+    pub(super) holds_interrupts: bool,
+    pub(super) manner: Manner,
+    /// Why the turn ends after this instruction.
+    pub(super) pause: Option<Pause>,
     /// The guest has invalidated translations.
     pub(super) flushed: bool,
     /// It has run an instruction that could raise #DB.
     pub(super) debugged: bool,
     pub(super) debug: DebugTraps,
+    /// While blocks run, their budget is counted in advance.
     pub(super) retired: u64,
+    /// The other vCPUs' instructions, as this turn began.
+    pub(super) elsewhere: u64,
     /// How far the code cache had got when the TLB was last brought up to date with it.
     pub(super) code_seen: super::code::Progress,
     pub(super) sys: SystemState,
@@ -101,7 +119,12 @@ impl Cpu {
             flags: Flags::from_bits(0),
             budget: 0,
             attention: false,
+            underway: 0,
+            here: 0,
+            chain: Chain::NONE,
             careful: false,
+            rigorous: false,
+            stepwise: false,
             code_bits: 16,
             vector: VectorUnit::default(),
             shared: Rc::clone(shared),
@@ -111,11 +134,15 @@ impl Cpu {
             id,
             stop: None,
             shadow: None,
-            spinning: false,
+            passing: None,
+            holds_interrupts: false,
+            manner: Manner::default(),
+            pause: None,
             flushed: false,
             debugged: false,
             debug: DebugTraps::default(),
             retired: 0,
+            elsewhere: 0,
             code_seen: shared.code.progress(),
             sys: SystemState::default(),
             fpu: FpuState::default(),
@@ -194,6 +221,7 @@ impl Cpu {
                 if applies { self.sys[sreg].base } else { 0 };
         }
         self.tlb.set_user(self.sys.cpl == 3);
+        self.tlb.set_blind(self.careful);
         self.vector.refresh(&self.sys);
     }
 
@@ -230,6 +258,11 @@ impl Cpu {
     #[inline(always)]
     pub(super) fn next_rip(&self, op: &Op) -> u64 {
         self.rip_of(op).wrapping_add(op.len.into())
+    }
+
+    /// Ends the turn once the running instruction is done.
+    pub(super) fn pause_after(&mut self, pause: Pause) {
+        (self.pause, self.attention) = (Some(pause), true);
     }
 
     /// Leaves the block, standing before `op`.

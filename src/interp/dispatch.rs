@@ -1,9 +1,11 @@
 //! The loop around blocks: events first, then the next block, then whatever stopped it.
 
-use super::code::Pace;
+use super::code::{Chain, Pace};
 use super::op::MAX_BLOCK;
 use super::system::Fatal;
 use super::{Cpu, Stop};
+use crate::asf::LINE_SIZE;
+use crate::memory::PAGE_SIZE;
 use crate::x86::bits::rflags;
 use crate::x86::exception::{Event, vector};
 use crate::x86::state::Activity;
@@ -12,7 +14,7 @@ use crate::x86::state::Activity;
 /// handlers' calls are not compiled to jumps.
 const SLICE: u64 = 1024;
 
-/// Why a turn ended.
+/// Why a vCPU stopped running.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pause {
     /// It ran its length.
@@ -21,8 +23,19 @@ pub enum Pause {
     Spinning,
     /// The vCPU is halted or awaits its start-up, and nothing wakes it.
     Idle,
-    /// The vCPU has opened the machine's only region.
+    /// The vCPU has just executed an outermost SPECULATE.
     RegionOpened,
+    /// Its region has just committed, or it has rolled back and entered any handler.
+    RegionEnded,
+    /// It has changed privilege or address space, and records of regions are waiting.
+    Recorded,
+    /// It stands before a tripwire's instruction, which is the next thing that it runs.
+    Breakpoint,
+    /// Its last instruction touched the watched byte `at`.
+    Watchpoint {
+        at: u64,
+        wrote: bool,
+    },
     /// The next instruction cannot run until no vCPU runs natively.
     Crowded,
     /// The guest has asked to power off or reset.
@@ -36,83 +49,134 @@ impl From<Fatal> for Pause {
     }
 }
 
+/// How a turn is run.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Manner {
+    /// Count exactly. Otherwise a turn can run on to its block's next data access or end.
+    pub exact: bool,
+    /// Pause when the machine's only region opens.
+    pub until_region: bool,
+    /// Pause when any region opens or ends.
+    pub at_region_edges: bool,
+}
+
 impl Cpu {
-    /// Runs for `turn` instructions: exactly that many while any region is open, and otherwise up
-    /// to a block more. With `exact` it is always exactly that many.
-    pub fn run(&mut self, turn: u64, exact: bool) -> Pause {
-        let mut left = turn;
-        self.catch_up_with_code();
-        self.roll_back();
-        let mut was_open = self.shared.asf().any_open();
-        while left > 0 {
-            let before = self.retired;
-            let diverted = match self.advance(left, exact) {
-                Ok(diverted) => diverted,
-                Err(pause) => return pause,
-            };
-            // An event counts as an instruction, so that a turn of nothing but faults ends too.
-            left = left.saturating_sub((self.retired - before + u64::from(diverted)).max(1));
-            let open = self.shared.asf().any_open();
-            if open && !was_open {
-                return Pause::RegionOpened;
-            }
-            was_open = open;
-        }
-        Pause::Elapsed
+    /// Runs for `turn` instructions, or until the machine's only region opens.
+    #[cfg(test)]
+    pub fn run(&mut self, mut turn: u64, exact: bool) -> Pause {
+        self.resume(&mut turn, Manner { exact, until_region: true, at_region_edges: false })
     }
 
-    /// Delivers an event, or runs blocks for at most `most` instructions. Returns whether an event
+    /// Runs until `left` instructions have been counted down.
+    pub fn resume(&mut self, left: &mut u64, manner: Manner) -> Pause {
+        (self.manner, self.pause) = (manner, None);
+        self.elsewhere = self.shared.retired.get() - self.retired;
+        self.catch_up_with_code();
+        self.roll_back();
+        let space = (self.sys.cpl, self.sys.cr3);
+        let pause = loop {
+            if let Some(pause) = self.pause {
+                break pause;
+            }
+            if *left == 0 {
+                break Pause::Elapsed;
+            }
+            if space != (self.sys.cpl, self.sys.cr3) && self.shared.recorder.borrow().has_news() {
+                break Pause::Recorded;
+            }
+            let before = self.retired;
+            let outcome = self.advance(*left);
+            // An event counts as an instruction, so that a turn of nothing but faults ends too.
+            let ran = self.retired - before;
+            *left = left.saturating_sub(outcome.map_or(ran, |event| (ran + event as u64).max(1)));
+            if let Err(pause) = outcome {
+                break pause;
+            }
+        };
+        self.shared.retired.set(self.elsewhere + self.retired);
+        pause
+    }
+
+    /// Delivers an event, or runs blocks for about `most` instructions. Returns whether an event
     /// or an abort took the place of an instruction.
     #[inline]
-    fn advance(&mut self, most: u64, exact: bool) -> Result<bool, Pause> {
+    fn advance(&mut self, most: u64) -> Result<bool, Pause> {
         if self.code_bits != 64 {
             self.rip &= 0xFFFF_FFFF;
         }
-        let shadowed = self.shadow.take() == Some(self.rip);
+        self.here = self.rip;
+        let passing = self.passing.take() == Some(self.rip);
+        let shadowed = self.shadow == Some(self.rip);
         let pending = self.shared.platform.pending(self.id).any();
-        if (self.debug.is_due() || pending) && self.take_event(shadowed)? {
+        if (self.debug.is_due() || pending) && self.take_event(shadowed || passing)? {
             return Ok(true);
         }
         if self.sys.activity != Activity::Running {
+            self.shadow = None;
             return Err(Pause::Idle);
         }
         let debugged = self.is_debugged();
-        let (any_open, in_region) = {
-            let asf = self.shared.asf();
-            (asf.any_open(), asf.in_region(self.id))
-        };
         // An event that waits behind a shadow is due after exactly one instruction.
         let single = debugged || (shadowed && pending);
-        self.careful = any_open || single || exact || self.checks_alignment();
-        let budget = if single { 1 } else { most.min(SLICE) as i32 };
-        let (pace, budget) = match (in_region, self.careful) {
-            (true, _) => (Pace::Region, budget),
-            (false, true) => (Pace::Careful, budget),
-            (false, false) => (Pace::Free, budget + MAX_BLOCK as i32),
-        };
+        let tail = self.manner.exact && most <= MAX_BLOCK as u64;
+        let (mut careful, mut length) = (single || tail, if single { 1 } else { most.min(SLICE) });
+        if self.shared.tripwires_set.get() {
+            let (at, tripwires) = (self.sys.code_address(self.rip), self.shared.tripwires.borrow());
+            if !passing && tripwires.code_near(at, 1) {
+                self.passing = Some(self.rip);
+                return Err(Pause::Breakpoint);
+            }
+            careful |= tripwires.code_near(at, PAGE_SIZE);
+            length = if tripwires.code_near(at, LINE_SIZE as u64) { 1 } else { length };
+        }
+        self.shadow = None;
         if debugged && self.before_debugged_instruction() {
             return Ok(false);
         }
         self.control_flags &= !rflags::RF;
-        (self.budget, self.attention) = (budget, false);
-        match self.fetch(pace) {
-            Ok(block) => block.run(self),
-            Err(stop) => self.stop = Some(stop),
-        }
-        self.reclaim_mxcsr();
-        self.retired += (budget - self.budget) as u64;
-        let stop = self.stop.take();
+        (self.rigorous, self.stepwise) = (debugged || self.checks_alignment(), single || tail);
+        let stop = self.run_blocks(careful, length, most);
         if debugged {
             self.after_debugged_instruction(stop);
+        }
+        if passing && matches!(stop, Some(Stop::Unfinished | Stop::Crowded)) {
+            self.passing = Some(self.rip);
         }
         match stop {
             Some(stop) => self.handle(stop),
             None if self.attention && self.shared.platform.power_event().is_some() => {
                 Err(Pause::Power)
             }
-            None if std::mem::take(&mut self.spinning) => Err(Pause::Spinning),
             None => Ok(false),
         }
+    }
+
+    /// Runs `length` instructions: exactly if `careful`, and in an exact turn never above `most`.
+    #[inline(always)]
+    fn run_blocks(&mut self, careful: bool, length: u64, most: u64) -> Option<Stop> {
+        let chains = !careful && self.code_bits == 64;
+        self.chain = if chains { Chain::of(Pace::Free) } else { Chain::NONE };
+        self.attention = false;
+        let mut pace = Pace::new(self.follow_regions(), careful);
+        let mut block = self.fetch(pace);
+        if self.careful && self.shared.code_contended.get() && !pace.is_careful() {
+            (pace, self.chain) = (Pace::new(pace == Pace::Region, true), Chain::NONE);
+            block = self.fetch(pace);
+        }
+        // Blocks start, and general bodies go on, only while more than a block's worth is left.
+        let mut budget = length + MAX_BLOCK as u64;
+        if self.manner.exact && !pace.is_careful() {
+            budget = budget.min(most);
+        }
+        (self.budget, self.retired) = (budget as i32, self.retired + budget);
+        match block {
+            Ok(block) => block.run(self),
+            Err(stop) => self.stop = Some(stop),
+        }
+        self.reclaim_mxcsr();
+        self.retired -= std::mem::take(&mut self.budget) as u64;
+        self.underway = 0;
+        self.stop.take()
     }
 
     #[inline(never)]
@@ -146,7 +210,8 @@ impl Cpu {
         }
         let nmi = pending.nmi() && !self.sys.nmi_blocked;
         let interrupt = pending.interrupt() && self.flag(rflags::IF);
-        if shadowed || !(nmi || interrupt) {
+        let held = self.holds_interrupts && self.sys.activity == Activity::Running;
+        if shadowed || held || !(nmi || interrupt) {
             return Ok(false);
         }
         // A #DB that waited for the region's end goes first, so the event stays pending meanwhile.

@@ -24,8 +24,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 pub use cpu::Cpu;
-pub use dispatch::Pause;
-pub use system::Fatal;
+pub use dispatch::{Manner, Pause};
+pub use system::{Fatal, Tripwires, Watch};
 
 use crate::asf::Asf;
 use crate::devices::Platform;
@@ -85,6 +85,14 @@ pub struct Interpreter {
     asf: RefCell<Asf>,
     /// Whether some vCPU is running natively.
     crowded: Cell<bool>,
+    /// A region may own a line in a page with decoded code, so fetches must be seen.
+    code_contended: Cell<bool>,
+    /// Instructions of all vCPUs, up to the last turn.
+    retired: Cell<u64>,
+    recording: Cell<bool>,
+    recorder: RefCell<system::Recorder>,
+    tripwires_set: Cell<bool>,
+    tripwires: RefCell<Tripwires>,
 }
 
 impl Interpreter {
@@ -95,9 +103,19 @@ impl Interpreter {
             platform,
             model,
             code,
+            recorder: RefCell::new(system::Recorder::new(asf.cpus())),
             asf: RefCell::new(asf),
             crowded: Cell::new(false),
+            code_contended: Cell::new(false),
+            retired: Cell::new(0),
+            recording: Cell::new(false),
+            tripwires_set: Cell::new(false),
+            tripwires: RefCell::default(),
         })
+    }
+
+    pub fn ram(&self) -> &Ram {
+        &self.ram
     }
 
     pub fn asf(&self) -> Ref<'_, Asf> {

@@ -286,13 +286,24 @@ pub fn ending<G: Body<()>>(_: G) -> Action {
     Action::new(run_ending::<G>, true)
 }
 
+#[inline(always)]
+fn begin_general(cpu: &mut Cpu, op: OpRef) {
+    cpu.reclaim_mxcsr();
+    (cpu.here, cpu.underway) = (cpu.rip_of(&op), op.count.into());
+}
+
+/// Whether anything may run after `op`.
+#[inline(always)]
+fn has_budget(cpu: &Cpu, op: OpRef) -> bool {
+    cpu.budget - i32::from(op.count) > MAX_BLOCK as i32
+}
+
 #[inline(never)]
 fn run_general<T: Flow, G: Body<T>>(cpu: &mut Cpu, op: OpRef) {
-    cpu.reclaim_mxcsr();
+    begin_general(cpu, op);
     match G::invoke(cpu, &op).map(T::target) {
-        Ok(None) if !T::ENDS_BLOCK && !cpu.attention && i32::from(op.count) < cpu.budget => {
-            op.next().run(cpu)
-        }
+        Ok(None) if !T::ENDS_BLOCK && !cpu.attention && has_budget(cpu, op) => op.next().run(cpu),
+        Ok(Some(target)) if !cpu.attention => chain(cpu, op, target),
         Ok(target) => {
             cpu.rip = target.unwrap_or(cpu.next_rip(&op));
             cpu.budget -= i32::from(op.count);
@@ -318,7 +329,7 @@ fn run_linked<T: Flow, Q: Body<T>, G: Body<T>>(cpu: &mut Cpu, op: OpRef) {
 }
 
 fn run_ending<G: Body<()>>(cpu: &mut Cpu, op: OpRef) {
-    cpu.reclaim_mxcsr();
+    begin_general(cpu, op);
     cpu.rip = cpu.next_rip(&op);
     match G::invoke(cpu, &op) {
         Ok(()) => cpu.budget -= i32::from(op.count),
@@ -350,7 +361,7 @@ fn follow_link(cpu: &mut Cpu, op: OpRef) {
     // `Block::push` cleared the link, and only `make_link` sets it. The blocks of a page are
     // dropped together, so the target is as fresh as this op.
     match NonNull::new(std::ptr::with_exposed_provenance_mut(op.imm() as usize)) {
-        Some(target) if cpu.budget - i32::from(op.count) > MAX_BLOCK as i32 => {
+        Some(target) if has_budget(cpu, op) => {
             charge(cpu, op);
             OpRef(target).run(cpu);
         }

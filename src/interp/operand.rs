@@ -215,6 +215,7 @@ impl Op {
 
 impl Cpu {
     /// The memory operand's offset in its segment.
+    #[inline]
     pub(super) fn effective_address(&self, op: &Op) -> u64 {
         let base = match op.base {
             slot::NEXT_RIP => self.next_rip(op),

@@ -7,11 +7,11 @@ use kvm_bindings::{KVM_GUESTDBG_ENABLE, KVM_GUESTDBG_USE_HW_BP, kvm_guest_debug}
 use kvm_ioctls::VcpuFd;
 
 use super::error::{Context, Error};
-use crate::memory::{GuestAddress, Ram};
+use crate::memory::Ram;
 use crate::x86::Linear;
 use crate::x86::bits::dr7;
 use crate::x86::exception::vector;
-use crate::x86::paging::{self, Access, Tables};
+use crate::x86::paging::{self, Access, Unobtrusive};
 use crate::x86::segment::{Gate, Segment, system_type};
 use crate::x86::state::SystemState;
 
@@ -22,21 +22,18 @@ pub struct Observer<'a> {
     pub physical_mask: u64,
 }
 
-impl Tables for Observer<'_> {
-    fn entry(&self, at: GuestAddress, size: usize) -> u64 {
-        self.ram.read_word(at, size)
-    }
-
-    fn update(&self, _: GuestAddress, _: usize, _: u64, _: u64) -> bool {
-        true
-    }
-}
-
 impl Observer<'_> {
     /// `None` also for a word that straddles pages, which only keeps the vCPU interpreted.
     fn word(&self, at: Linear) -> Option<u64> {
-        let mapping =
-            paging::walk(self.sys, self.physical_mask, self, at, Access::Read, false).ok()?;
+        let mapping = paging::walk(
+            self.sys,
+            self.physical_mask,
+            &Unobtrusive(self.ram),
+            at,
+            Access::Read,
+            false,
+        )
+        .ok()?;
         (at.page_offset() <= 0xFF8).then(|| self.ram.read_word(mapping.address(at), 8))
     }
 

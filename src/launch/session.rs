@@ -13,7 +13,7 @@ use crate::asf::Rule;
 use crate::boot::{BootSpec, Kernel};
 use crate::devices::Peripherals;
 use crate::observe::Stats;
-use crate::vm::{Config, End, Engine, Handle, Machine, Start};
+use crate::vm::{Config, End, Engine, Handle, Machine, Start, Supervisor};
 
 /// Puts Linux's messages on COM1 from the first one, and makes a panic reset the machine.
 pub const LINUX_DEFAULTS: &str = "console=ttyS0 earlyprintk=ttyS0 panic=-1";
@@ -79,6 +79,8 @@ pub struct Session<'a> {
     deadline: Option<Instant>,
     stats: Stats,
     relaxed_rule: Option<Rule>,
+    /// They see each machine that [`Self::run`] is given.
+    pub supervisors: Vec<Box<dyn Supervisor>>,
 }
 
 impl<'a> Session<'a> {
@@ -99,6 +101,7 @@ impl<'a> Session<'a> {
             deadline: options.timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
             stats: Stats::default(),
             relaxed_rule: None,
+            supervisors: Vec::new(),
         })
     }
 
@@ -142,7 +145,7 @@ impl<'a> Session<'a> {
 
     /// Runs a machine to its end.
     pub fn run(&mut self, machine: Machine) -> Shutdown {
-        let outcome = match machine.run() {
+        let outcome = match machine.run(&mut self.supervisors) {
             Ok(outcome) => outcome,
             Err(error) => return Shutdown::Other(Ending::Failed(error.into())),
         };

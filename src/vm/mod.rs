@@ -5,6 +5,7 @@ mod native;
 mod policy;
 mod scheduler;
 mod snapshot;
+mod supervisor;
 mod turns;
 
 use std::io::Write;
@@ -16,6 +17,7 @@ use self::doorbell::Doorbell;
 use self::native::Native;
 use self::scheduler::{Cpus, Scheduler};
 pub use self::snapshot::Snapshot;
+pub use self::supervisor::{Controls, Pause, Supervisor, Tripwires, Watch};
 use crate::asf::{Asf, Isa, Model, Rule};
 use crate::boot::{self, BootSpec};
 pub use crate::devices::MAX_CPUS;
@@ -157,6 +159,11 @@ impl Handle {
         self.platform.console_input(bytes)
     }
 
+    /// Has the supervisors polled soon.
+    pub fn wake(&self) {
+        self.doorbell.machine();
+    }
+
     pub fn stop(&self) {
         self.doorbell.stopped.store(true, SeqCst);
         self.doorbell.machine();
@@ -242,11 +249,12 @@ impl Machine {
             .map(|(id, state)| Cpu::new(&interpreter, id, state))
             .collect();
         let cpus = Cpus { interpreter, all, runnable: u64::MAX >> (64 - cpus) };
+        let handle = Handle { platform, doorbell };
         Ok(Self {
             ram,
             model,
-            scheduler: Scheduler::new(cpus, native, platform.clone(), doorbell.clone()),
-            handle: Handle { platform, doorbell },
+            scheduler: Scheduler::new(cpus, native, &handle),
+            handle,
             deadline: timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
             end: Ok(None),
         })
@@ -271,14 +279,17 @@ impl Machine {
         })
     }
 
-    pub fn run(mut self) -> Result<Outcome, Error> {
+    pub fn run(mut self, supervisors: &mut Vec<Box<dyn Supervisor>>) -> Result<Outcome, Error> {
+        self.scheduler.supervisors.start(&mut self.scheduler.cpus, std::mem::take(supervisors));
         let end = loop {
-            match self.end? {
+            match self.end.transpose() {
                 Some(end) => break end,
                 None => self.end = self.scheduler.run(self.deadline, &mut |_| false),
             }
         };
-        let Scheduler { cpus, native, .. } = self.scheduler;
+        let Scheduler { mut cpus, native, supervisors: used, .. } = self.scheduler;
+        *supervisors = used.finish(&mut cpus, end.as_ref().ok().copied());
+        let end = end?;
         let interpreted_instructions = cpus.all.iter().map(|cpu| cpu.retired()).sum();
         let engine = EngineStats {
             interpreted_instructions,

@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 
 use super::doorbell::Doorbell;
 use super::native::Native;
+use super::supervisor::Supervisors;
 use super::turns::{LONG_TURN, Turns};
-use super::{End, Error};
+use super::{End, Error, Handle};
 use crate::devices::{Platform, PowerEvent, members};
-use crate::interp::{Cpu, Fatal, Interpreter, Pause};
+use crate::interp::{Cpu, Fatal, Interpreter, Manner, Pause};
 use crate::x86::bits::rflags;
 
 /// What a turn that ends in PAUSE counts as, at least.
@@ -59,6 +60,7 @@ pub struct Cpus {
 pub struct Scheduler {
     pub cpus: Cpus,
     pub native: Option<Native>,
+    pub(super) supervisors: Supervisors,
     platform: Arc<Platform>,
     doorbell: Arc<Doorbell>,
     turns: Turns,
@@ -66,13 +68,10 @@ pub struct Scheduler {
 }
 
 impl Scheduler {
-    pub fn new(
-        cpus: Cpus,
-        native: Option<Native>,
-        platform: Arc<Platform>,
-        doorbell: Arc<Doorbell>,
-    ) -> Self {
-        Self { cpus, native, platform, doorbell, turns: Turns::new(), regions_seen: 0 }
+    pub fn new(cpus: Cpus, native: Option<Native>, handle: &Handle) -> Self {
+        let (Handle { platform, doorbell }, supervisors) =
+            (handle.clone(), Supervisors::new(handle.clone()));
+        Self { cpus, native, supervisors, platform, doorbell, turns: Turns::new(), regions_seen: 0 }
     }
 
     /// Runs to the machine's end, or until `ready`, which is told whether the interpreter is idle.
@@ -110,6 +109,8 @@ impl Scheduler {
                 progress += self.round()?;
                 stuck_since = None;
             }
+            self.supervisors.each(&mut self.cpus, |supervisor, machine| supervisor.poll(machine));
+            self.check_for_fatal_event()?;
             self.check_for_end(deadline)?;
             if ready(self.cpus.runnable == 0) {
                 return Err(Interrupted::Ready);
@@ -147,6 +148,11 @@ impl Scheduler {
         }
     }
 
+    fn check_for_fatal_event(&self) -> Result<(), Interrupted> {
+        let fatal = self.supervisors.fatal;
+        fatal.map_or(Ok(()), |(id, fatal)| Err(Interrupted::by(fatal, id, &self.cpus.all[id])))
+    }
+
     fn on_kvm(&self) -> u64 {
         self.native.as_ref().map_or(0, Native::members)
     }
@@ -177,12 +183,19 @@ impl Scheduler {
 
     fn turn(&mut self, id: usize) -> Result<u64, Interrupted> {
         let others = self.cpus.runnable != 1 << id;
-        let (cpu, length) = (&mut self.cpus.all[id], self.turns.next(others));
-        let before = cpu.retired();
-        let pause = cpu.run(length, false);
+        let (length, before) = (self.turns.next(others), self.cpus.all[id].retired());
+        let manner = Manner { exact: false, until_region: others, at_region_edges: false };
+        let pause = if self.supervisors.is_empty() {
+            self.cpus.all[id].resume(&mut { length }, manner)
+        } else {
+            let pause = self.supervisors.turn(&mut self.cpus, id, length, manner);
+            self.check_for_fatal_event().map(|()| pause)?
+        };
+        let cpu = &self.cpus.all[id];
         let mut cost = (cpu.retired() - before).max(1);
         match pause {
-            Pause::Elapsed | Pause::RegionOpened => {}
+            Pause::Elapsed | Pause::RegionOpened | Pause::RegionEnded => {}
+            Pause::Recorded | Pause::Breakpoint | Pause::Watchpoint { .. } => {}
             Pause::Spinning => cost = cost.max(SPIN_COST.min(length)),
             Pause::Idle => self.cpus.runnable &= !(1 << id),
             Pause::Power => self.check_for_end(None)?,
@@ -204,7 +217,7 @@ impl Scheduler {
         }
         match &mut self.native {
             Some(native) if fresh => native.policy.restart_all_waits(),
-            Some(native) if !open && pause != Pause::Idle => {
+            Some(native) if !open && pause != Pause::Idle && self.supervisors.allow_native() => {
                 native.consider(&mut self.cpus, id, cost)?
             }
             _ => {}

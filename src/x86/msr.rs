@@ -21,6 +21,8 @@ const MCG_STATUS: u32 = 0x17A;
 const DEBUG_CTL: u32 = 0x1D9;
 const PAT: u32 = 0x277;
 pub const TSC_DEADLINE: u32 = 0x6E0;
+/// The MTRRs and the PAT.
+pub const MEMORY_TYPES: std::ops::RangeInclusive<u32> = 0x200..=0x2FF;
 pub const EFER: u32 = 0xC000_0080;
 const STAR: u32 = 0xC000_0081;
 const LSTAR: u32 = 0xC000_0082;

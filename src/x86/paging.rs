@@ -4,7 +4,7 @@ use super::Linear;
 use super::bits::{cr0, cr4, efer};
 use super::exception::{Exception, vector};
 use super::state::SystemState;
-use crate::memory::{GuestAddress, PAGE_SIZE};
+use crate::memory::{GuestAddress, PAGE_SIZE, Ram};
 
 const PRESENT: u64 = 1 << 0;
 const WRITABLE: u64 = 1 << 1;
@@ -42,6 +42,19 @@ pub trait Tables {
     fn update(&self, at: GuestAddress, size: usize, old: u64, new: u64) -> bool;
 }
 
+/// Tables in which a walk leaves no trace.
+pub struct Unobtrusive<'a>(pub &'a Ram);
+
+impl Tables for Unobtrusive<'_> {
+    fn entry(&self, at: GuestAddress, size: usize) -> u64 {
+        self.0.read_word(at, size)
+    }
+
+    fn update(&self, _: GuestAddress, _: usize, _: u64, _: u64) -> bool {
+        true
+    }
+}
+
 /// The translation of one 4 KiB page.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Mapping {
@@ -52,7 +65,8 @@ pub struct Mapping {
     pub global: bool,
     /// It is part of a larger page.
     pub large: bool,
-    pub pat_index: u8,
+    /// By the PAT and the MTRRs, as they were at the walk.
+    pub write_back: bool,
 }
 
 impl Mapping {
@@ -71,8 +85,13 @@ pub fn walk(
     access: Access,
     user: bool,
 ) -> Result<Mapping, Exception> {
+    let page = |address: u64, pat_index: u8| Mapping {
+        frame: (address / PAGE_SIZE) as u32,
+        write_back: sys.msrs.mtrrs.is_write_back(GuestAddress(address), sys.msrs.pat, pat_index),
+        ..Mapping::default()
+    };
     if sys.cr0 & cr0::PG == 0 {
-        return Ok(Mapping { frame: linear as u32 >> 12, writable: true, ..Mapping::default() });
+        return Ok(Mapping { writable: true, ..page(linear & 0xFFFF_FFFF, 0) });
     }
     let pae = sys.cr4 & cr4::PAE != 0;
     let nx = pae && sys.efer & efer::NXE != 0;
@@ -133,11 +152,13 @@ pub fn walk(
             let above_4g = if large && !pae { (entry & 0x1F_E000) << 19 } else { 0 };
             let pat = entry >> if large { 12 } else { 7 } & 1;
             return Ok(Mapping {
-                frame: ((entry & FRAME & !within | above_4g | linear & within) >> 12) as u32,
                 writable: may_write && marked & DIRTY != 0,
                 global: entry & GLOBAL != 0 && sys.cr4 & cr4::PGE != 0,
                 large,
-                pat_index: (pat << 2 | entry >> 3 & 3) as u8,
+                ..page(
+                    entry & FRAME & !within | above_4g | linear & within,
+                    (pat << 2 | entry >> 3 & 3) as u8,
+                )
             });
         }
         (level, table, rights) = (level - 1, entry & FRAME, allowed);

@@ -27,6 +27,25 @@ const RECENT: usize = 1 << 16;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Key(u64);
 
+/// The upper bits of the keys of the blocks that may follow one another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Chain(u64);
+
+impl Chain {
+    /// No block has these.
+    pub const NONE: Self = Self(0x30 << 48);
+
+    #[inline(always)]
+    pub fn of(pace: Pace) -> Self {
+        Self(Key::new(GuestAddress(0), 64, pace).0)
+    }
+
+    #[inline(always)]
+    pub fn key(self, at: GuestAddress) -> Key {
+        Key(self.0 | at.0)
+    }
+}
+
 impl Key {
     #[inline(always)]
     pub fn new(at: GuestAddress, code_bits: u8, pace: Pace) -> Self {

@@ -1,10 +1,11 @@
 //! Finding the block at rIP, and building it if there is none.
 
-use super::cache::Key;
+use super::cache::{Chain, Key};
 use super::decode::{Decoded, MAX_LEN, Reader};
 use super::{AsfOpcode, Insn, Pace};
 use crate::asf::{Intent, LINE_SIZE};
 use crate::interp::cpu::slot;
+use crate::interp::mmu::lines;
 use crate::interp::op::{Block, MAX_BLOCK, Op, OpRef, ending};
 use crate::interp::{Cpu, Step, insn, require};
 use crate::memory::{GuestAddress, PAGE_SIZE};
@@ -20,7 +21,7 @@ impl Cpu {
     /// The block that a quick branch to `target` runs next, if it is at hand.
     #[inline(always)]
     pub(in crate::interp) fn chained_block(&self, target: u64) -> Option<OpRef> {
-        self.shared.code.recent(Key::new(self.tlb.code(Linear(target))?, 64, Pace::Free))
+        self.shared.code.recent(self.chain.key(self.tlb.code(Linear(target))?))
     }
 
     /// Whether `rip` lies in the code segment.
@@ -46,7 +47,7 @@ impl Cpu {
         };
         let key = Key::new(at, self.code_bits, pace);
         loop {
-            if pace != Pace::Free {
+            if pace.is_careful() {
                 self.probe(at, 1, Intent::Read);
             }
             let code = &self.shared.code;
@@ -57,7 +58,7 @@ impl Cpu {
             };
             // If the first instruction reaches into a contended line, its bytes may have been rolled back.
             let straddles = at.0 as usize % LINE_SIZE + usize::from(block.len) > LINE_SIZE;
-            if pace == Pace::Free || !straddles || !self.probe(at, block.len.into(), Intent::Read) {
+            if !pace.is_careful() || !straddles || !self.probe(at, block.len.into(), Intent::Read) {
                 return Ok(block);
             }
         }
@@ -72,14 +73,20 @@ impl Cpu {
         if !self.shared.ram.read(at, bytes) {
             return None;
         }
-        let quick = pace == Pace::Free && self.code_bits == 64;
-        let end = if pace == Pace::Free { bytes.len() } else { LINE_SIZE - offset % LINE_SIZE };
+        let quick = !pace.is_careful() && self.code_bits == 64;
+        let end = if pace.is_careful() { LINE_SIZE - offset % LINE_SIZE } else { bytes.len() };
         let (mut block, mut len) = self.lower(&bytes[..end], offset, MAX_BLOCK, quick, pace);
         if block.len() == 0 {
             (block, len) = self.lower(bytes, offset, 1, quick, pace);
         }
         if block.len() == 0 {
             return None;
+        }
+        if self.careful && !self.shared.code.holds((at.0 / PAGE_SIZE) as u32) {
+            let mut page = lines(GuestAddress(at.0 - offset as u64), PAGE_SIZE as usize);
+            if page.any(|line| self.shared.asf().is_owned(line)) {
+                self.shared.code_contended.set(true);
+            }
         }
         let chained = quick && offset + len < PAGE_SIZE as usize;
         let block = self.shared.code.insert(key, &bytes[..len], &mut block, chained);
@@ -102,7 +109,7 @@ impl Cpu {
             let action = match reader.next() {
                 Decoded::Valid(instruction, asf) => {
                     let own = &bytes[len..len + instruction.len()];
-                    let mut insn = Insn::new(&instruction, own, asf, quick, pace == Pace::Region);
+                    let mut insn = Insn::new(&instruction, own, asf, quick, pace.in_region());
                     let action = insn::lower(&mut insn, &self.shared.model);
                     block.push(insn.op, action);
                     len += instruction.len();
@@ -146,7 +153,7 @@ impl Cpu {
     #[inline(never)]
     fn fetch_loose(&mut self, pace: Pace) -> Step<OpRef> {
         let (bytes, _) = self.fetch_bytes()?;
-        self.regs[slot::PAGE] = self.rip;
+        (self.regs[slot::PAGE], self.chain) = (self.rip, Chain::NONE);
         let key = Key::new(GuestAddress(0), self.code_bits, pace);
         Ok(self.shared.code.loose(key, bytes, || self.lower(&bytes, 0, 1, false, pace).0))
     }

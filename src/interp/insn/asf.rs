@@ -1,22 +1,23 @@
 //! The ASF instructions (specification chapter 5), and the ones that a region disallows (6.3).
 
+use bytemuck::Pod;
 use iced_x86::{Code, CpuidFeature, Mnemonic as M, OpKind};
 
 use crate::asf::{Cause, Checkpoint, Intent, LINE_SIZE, Line, Reference, Refusal};
 use crate::interp::code::{AsfOpcode, Insn};
 use crate::interp::cpu::slot::{RAX, RSP};
-use crate::interp::op::{Action, Op, ending, general};
-use crate::interp::operand::{Any, Memory, Place, Source};
+use crate::interp::op::{Action, Op, ending, general, place};
+use crate::interp::operand::{Any, Memory, Place, Reg, Source};
 use crate::interp::width::Width;
-use crate::interp::{Cpu, Step, Stop, require};
+use crate::interp::{Cpu, Pause, Step, Stop, require};
 use crate::x86::Linear;
 use crate::x86::exception::Exception;
 
 pub fn lower(insn: &Insn, opcode: AsfOpcode) -> Action {
     match opcode {
-        AsfOpcode::Speculate => ending(speculate::<false>),
-        AsfOpcode::SpeculateInverted => ending(speculate::<true>),
-        AsfOpcode::Commit => ending(commit),
+        AsfOpcode::Speculate => general(speculate::<false>),
+        AsfOpcode::SpeculateInverted => general(speculate::<true>),
+        AsfOpcode::Commit => general(commit),
         AsfOpcode::Abort => ending(abort),
         AsfOpcode::Release => general(release),
         AsfOpcode::Locked if insn.in_region => lower_locked(insn),
@@ -37,8 +38,12 @@ fn lower_locked(insn: &Insn) -> Action {
         (M::Prefetchw, _) => {
             general(|cpu: &mut Cpu, op: &Op| prefetch(cpu, op, Reference::LockPrefetchW))
         }
-        (M::Mov, false) => by_width!(size, W => general(load::<W>)),
-        (M::Mov, true) => by_width!(size, W => general(store::<W>)),
+        (M::Mov, _) => by_width!(size, W => match (stores, insn.op.operands[usize::from(stores)]) {
+            (false, ..place::HIGH_BYTE) => general(load::<W, Reg<0>>),
+            (false, _) => general(load::<W, Any<0>>),
+            (true, ..place::HIGH_BYTE) => general(store::<W, Reg<1>>),
+            (true, _) => general(store::<W, Any<1>>),
+        }),
         (M::Movdqa, false) => general(load_xmm::<u128, 16>),
         (M::Movdqa, true) => general(store_xmm::<u128, 16>),
         (_, false) => by_width!(size, T in [u32, u64] u128 => general(load_xmm::<T, 1>)),
@@ -60,27 +65,51 @@ pub fn is_disallowed(insn: &Insn) -> bool {
 }
 
 /// ASF does not exist in real mode.
+#[inline(always)]
 fn require_asf_mode(cpu: &Cpu) -> Step {
     require(cpu.sys.protected_mode(), Exception::UD)
 }
 
+#[inline(always)]
 fn settle(cpu: &Cpu, outcome: Result<(), Refusal>) -> Step {
     require_asf_mode(cpu).and_then(|()| outcome.map_err(|refusal| cpu.refuse(refusal)))
 }
 
-fn speculate<const INVERTED: bool>(cpu: &mut Cpu, _: &Op) -> Step {
+/// Like COMMIT, it branches to the next instruction, whose block differs inside a region.
+#[inline(always)]
+fn speculate<const INVERTED: bool>(cpu: &mut Cpu, op: &Op) -> Step<u64> {
     require_asf_mode(cpu)?;
     if cpu.shared.crowded.get() {
         return Err(Stop::Crowded);
     }
-    let checkpoint = Checkpoint { rip: cpu.rip, rsp: cpu.regs[RSP] };
-    let outcome = cpu.shared.asf.borrow_mut().speculate(cpu.id, checkpoint, INVERTED);
-    settle(cpu, outcome).map(|()| cpu.set_asf_status(0))
+    let checkpoint = Checkpoint { rip: cpu.next_rip(op), rsp: cpu.regs[RSP] };
+    let mut asf = cpu.shared.asf.borrow_mut();
+    let (first, outermost) = (!asf.any_open(), !asf.in_region(cpu.id));
+    let outcome = asf.speculate(cpu.id, checkpoint, INVERTED);
+    drop(asf);
+    settle(cpu, outcome)?;
+    cpu.set_asf_status(0);
+    if outermost {
+        cpu.follow_regions();
+        if cpu.shared.recording.get() {
+            cpu.record_begin();
+        }
+        if cpu.manner.at_region_edges || (first && cpu.manner.until_region) {
+            cpu.pause_after(Pause::RegionOpened);
+        }
+    }
+    Ok(checkpoint.rip)
 }
 
-fn commit(cpu: &mut Cpu, _: &Op) -> Step {
+#[inline(always)]
+fn commit(cpu: &mut Cpu, op: &Op) -> Step<u64> {
     let outcome = cpu.shared.asf.borrow_mut().commit(cpu.id);
-    settle(cpu, outcome).map(|()| cpu.set_asf_status(0))
+    settle(cpu, outcome)?;
+    cpu.set_asf_status(0);
+    if !cpu.follow_regions() {
+        cpu.after_region();
+    }
+    Ok(cpu.next_rip(op))
 }
 
 fn abort(cpu: &mut Cpu, _: &Op) -> Step {
@@ -92,9 +121,15 @@ fn abort(cpu: &mut Cpu, _: &Op) -> Step {
 fn release(cpu: &mut Cpu, op: &Op) -> Step {
     let line = cpu.hint(op).map(|at| Line(at.0 / LINE_SIZE as u64));
     let outcome = cpu.shared.asf.borrow_mut().release(cpu.id, line);
+    if let Some(line) = line.filter(|_| cpu.shared.recording.get())
+        && cpu.shared.asf().state(cpu.id, line).is_none()
+    {
+        cpu.record_release(line);
+    }
     settle(cpu, outcome)
 }
 
+#[inline(always)]
 fn address(cpu: &Cpu, op: &Op, len: usize, intent: Intent) -> Step<Linear> {
     cpu.linear(op.sreg(), cpu.effective_address(op), len, intent)
 }
@@ -104,37 +139,39 @@ fn prefetch(cpu: &mut Cpu, op: &Op, reference: Reference) -> Step {
     cpu.reference(address(cpu, op, 1, intent)?, 1, reference).map(drop)
 }
 
-fn lock_load(cpu: &mut Cpu, op: &Op, data: &mut [u8]) -> Step {
-    cpu.read_bytes(address(cpu, op, data.len(), Intent::Read)?, data, Reference::LockLoad)
+#[inline(always)]
+fn lock_load<T: Pod>(cpu: &mut Cpu, op: &Op) -> Step<T> {
+    cpu.load_at(address(cpu, op, size_of::<T>(), Intent::Read)?, Reference::LockLoad)
 }
 
-fn lock_store(cpu: &mut Cpu, op: &Op, data: &[u8]) -> Step {
-    cpu.write_bytes(address(cpu, op, data.len(), Intent::Write)?, data, Reference::LockStore)
+#[inline(always)]
+fn lock_store<T: Pod>(cpu: &mut Cpu, op: &Op, value: T) -> Step {
+    cpu.store_at(address(cpu, op, size_of::<T>(), Intent::Write)?, value, Reference::LockStore)
 }
 
-fn load<W: Width>(cpu: &mut Cpu, op: &Op) -> Step {
-    let mut value = W::zeroed();
-    lock_load(cpu, op, bytemuck::bytes_of_mut(&mut value))?;
-    Any::<0>::write::<W>(cpu, op, value.into())
+#[inline(always)]
+fn load<W: Width, A: Place>(cpu: &mut Cpu, op: &Op) -> Step {
+    let value: W = lock_load(cpu, op)?;
+    A::write::<W>(cpu, op, value.into())
 }
 
-fn store<W: Width>(cpu: &mut Cpu, op: &Op) -> Step {
-    let value = W::truncate(Any::<1>::read::<W>(cpu, op)?);
-    lock_store(cpu, op, bytemuck::bytes_of(&value))
+#[inline(always)]
+fn store<W: Width, B: Source>(cpu: &mut Cpu, op: &Op) -> Step {
+    let value = W::truncate(B::read::<W>(cpu, op)?);
+    lock_store(cpu, op, value)
 }
 
-fn load_xmm<T, const ALIGNMENT: u64>(cpu: &mut Cpu, op: &Op) -> Step {
+fn load_xmm<T: Pod + Into<u128>, const ALIGNMENT: u64>(cpu: &mut Cpu, op: &Op) -> Step {
     cpu.require_sse()?;
     Any::<1>::require_aligned(cpu, op, ALIGNMENT)?;
-    let mut value = [0; 16];
-    lock_load(cpu, op, &mut value[..size_of::<T>()])?;
-    cpu.fpu.ymm[usize::from(op.operands[0])][..16].copy_from_slice(&value);
+    let value: u128 = lock_load::<T>(cpu, op)?.into();
+    cpu.fpu.ymm[usize::from(op.operands[0])][..16].copy_from_slice(&value.to_le_bytes());
     Ok(())
 }
 
-fn store_xmm<T, const ALIGNMENT: u64>(cpu: &mut Cpu, op: &Op) -> Step {
+fn store_xmm<T: Pod, const ALIGNMENT: u64>(cpu: &mut Cpu, op: &Op) -> Step {
     cpu.require_sse()?;
     Any::<0>::require_aligned(cpu, op, ALIGNMENT)?;
-    let value = cpu.fpu.ymm[usize::from(op.operands[1])];
-    lock_store(cpu, op, &value[..size_of::<T>()])
+    let value = &cpu.fpu.ymm[usize::from(op.operands[1])][..size_of::<T>()];
+    lock_store::<T>(cpu, op, bytemuck::pod_read_unaligned(value))
 }

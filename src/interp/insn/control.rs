@@ -200,17 +200,20 @@ fn rdmsr(cpu: &mut Cpu, _: &Op) -> Step {
 fn wrmsr(cpu: &mut Cpu, _: &Op) -> Step {
     cpu.require_ring_0()?;
     let (index, value) = (cpu.regs[RCX] as u32, edx_eax(cpu));
+    let device = cpu.actor(true);
     require_valid(cpu.shared.platform.wrmsr(
         cpu.id,
         &mut cpu.sys,
         &cpu.shared.model,
         index,
         value,
-        &Requester(&cpu.shared, cpu.id),
+        &Requester(&cpu.shared, device),
     ))?;
     cpu.attention = true;
     if index == msr::EFER {
         flush_all(cpu);
+    } else if msr::MEMORY_TYPES.contains(&index) {
+        cpu.tlb.clear();
     }
     Ok(())
 }

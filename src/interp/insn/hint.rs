@@ -7,7 +7,7 @@ use iced_x86::{Code, Mnemonic as M};
 use crate::asf::Intent;
 use crate::interp::code::Insn;
 use crate::interp::op::{Action, Op, general, plain, quick};
-use crate::interp::{Cpu, Step};
+use crate::interp::{Cpu, Pause, Step, Stop};
 use crate::x86::paging::Access;
 
 /// These need no feature: a CPU that lacks one of them takes its encoding as a no-op.
@@ -43,7 +43,8 @@ pub fn lower(insn: &mut Insn) -> Option<Action> {
 }
 
 fn prefetch_action<const WRITE: bool>(insn: &Insn) -> Action {
-    if insn.quick { quick(nothing, nothing) } else { general(prefetch::<WRITE>) }
+    let unseen = |cpu: &mut Cpu, _: &Op| if cpu.careful { Err(Stop::Missed) } else { Ok(()) };
+    if insn.quick { quick(unseen, prefetch::<WRITE>) } else { general(prefetch::<WRITE>) }
 }
 
 #[inline(always)]
@@ -76,6 +77,6 @@ fn mfence(_: &mut Cpu, _: &Op) -> Step {
 }
 
 fn pause(cpu: &mut Cpu, _: &Op) -> Step {
-    (cpu.spinning, cpu.attention) = (true, true);
+    cpu.pause_after(Pause::Spinning);
     Ok(())
 }

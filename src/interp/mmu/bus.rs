@@ -2,11 +2,13 @@
 
 use crate::asf::{Intent, LINE_SIZE, Line, LineData, LineMemory};
 use crate::devices::Dma;
+use crate::interp::system::Actor;
 use crate::interp::{Cpu, Interpreter};
 use crate::memory::{GuestAddress, PAGE_SIZE};
 use crate::x86::paging::Tables;
 
 /// The lines that `len` bytes at `at` touch.
+#[inline(always)]
 pub fn lines(at: GuestAddress, len: usize) -> impl Iterator<Item = Line> {
     let end = if len == 0 { 0 } else { (at.0 + len as u64).div_ceil(LINE_SIZE as u64) };
     (at.0 / LINE_SIZE as u64..end).map(Line)
@@ -17,6 +19,7 @@ fn line_address(line: Line) -> GuestAddress {
 }
 
 impl LineMemory for Interpreter {
+    #[inline(always)]
     fn read_line(&self, line: Line) -> LineData {
         let mut data = [0; LINE_SIZE];
         self.ram.read(line_address(line), &mut data);
@@ -50,11 +53,13 @@ impl Tables for Cpu {
 
 /// A device's accesses count as those of the vCPU that set it going. That vCPU must then leave its
 /// block, which may have been overwritten.
-pub struct Requester<'a>(pub &'a Interpreter, pub usize);
+pub struct Requester<'a>(pub &'a Interpreter, pub Actor);
 
 impl Dma for Requester<'_> {
     fn before_access(&self, at: GuestAddress, len: usize, intent: Intent) {
-        self.probe(at, len, intent);
+        if self.0.probe(self.1.cpu, at, len, intent) && self.0.recording.get() {
+            self.0.record_victory(self.1, (at, len), intent);
+        }
         let (mut start, end) = (at.0, at.0 + len as u64);
         while intent == Intent::Write && start < end {
             let next = (start + 1).next_multiple_of(PAGE_SIZE).min(end);
@@ -64,26 +69,28 @@ impl Dma for Requester<'_> {
     }
 }
 
-impl Requester<'_> {
-    #[inline]
-    fn probe(&self, at: GuestAddress, len: usize, intent: Intent) -> bool {
-        let Self(shared, cpu) = *self;
-        let mut asf = shared.asf.borrow_mut();
+impl Interpreter {
+    #[inline(always)]
+    fn probe(&self, cpu: usize, at: GuestAddress, len: usize, intent: Intent) -> bool {
+        let mut asf = self.asf.borrow_mut();
         asf.any_open()
-            && lines(at, len).fold(false, |any, line| asf.probe(cpu, line, intent, shared) | any)
+            && lines(at, len).fold(false, |any, line| asf.probe(cpu, line, intent, self) | any)
     }
 }
 
 impl Cpu {
-    #[inline]
     pub(in crate::interp) fn requester(&self) -> Requester<'_> {
-        Requester(&self.shared, self.id)
+        Requester(&self.shared, self.actor(true))
     }
 
     /// Aborts the other vCPUs' regions that contend with an access. Returns whether there were any.
     #[inline]
     pub(in crate::interp) fn probe(&self, at: GuestAddress, len: usize, intent: Intent) -> bool {
-        self.requester().probe(at, len, intent)
+        let contended = self.shared.probe(self.id, at, len, intent);
+        if contended && self.shared.recording.get() {
+            self.shared.record_victory(self.actor(false), (at, len), intent);
+        }
+        contended
     }
 
     /// Reads within one page.

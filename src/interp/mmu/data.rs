@@ -4,10 +4,12 @@
 use bytemuck::Pod;
 
 use super::bus::lines;
+use super::tlb::Spot;
 use super::translate::Span;
-use crate::asf::{Intent, LINE_SIZE, Line, Reference, Target};
+use crate::asf::{Intent, LINE_SIZE, Line, Reference, Refusal, Target};
 use crate::interp::op::Op;
 use crate::interp::{Cpu, Step, Stop, require};
+use crate::memory::PAGE_SIZE;
 use crate::x86::Linear;
 use crate::x86::bits::{cr0, rflags};
 use crate::x86::exception::{Exception, vector};
@@ -20,23 +22,81 @@ const MAX_ACCESS: usize = 512;
 impl Cpu {
     #[inline]
     pub(in crate::interp) fn load<T: Pod>(&mut self, sreg: Sreg, offset: u64) -> Step<T> {
-        let at = self.linear(sreg, offset, size_of::<T>(), Intent::Read)?;
-        if !self.careful
-            && let Some(value) = self.tlb.load(at)
-        {
-            return Ok(value);
-        }
-        let mut value = T::zeroed();
-        self.read_bytes(at, bytemuck::bytes_of_mut(&mut value), Reference::Load).map(|()| value)
+        self.load_at(self.linear(sreg, offset, size_of::<T>(), Intent::Read)?, Reference::Load)
     }
 
     #[inline]
     pub(in crate::interp) fn store<T: Pod>(&mut self, sreg: Sreg, offset: u64, value: T) -> Step {
         let at = self.linear(sreg, offset, size_of::<T>(), Intent::Write)?;
-        if !self.careful && self.tlb.store(at, value).is_some() {
+        self.store_at(at, value, Reference::Store)
+    }
+
+    #[inline(always)]
+    pub(in crate::interp) fn load_at<T: Pod>(
+        &mut self,
+        at: Linear,
+        reference: Reference,
+    ) -> Step<T> {
+        if let Some(spot) = self.admit(at, reference)? {
+            return Ok(spot.read());
+        }
+        let mut value = T::zeroed();
+        self.read_bytes(at, bytemuck::bytes_of_mut(&mut value), reference).map(|()| value)
+    }
+
+    #[inline(always)]
+    pub(in crate::interp) fn store_at<T: Pod>(
+        &mut self,
+        at: Linear,
+        value: T,
+        reference: Reference,
+    ) -> Step {
+        if let Some(spot) = self.admit(at, reference)? {
+            spot.modify(|_| (value, ()));
             return Ok(());
         }
-        self.write_bytes(at, bytemuck::bytes_of(&value), Reference::Store)
+        self.write_bytes(at, bytemuck::bytes_of(&value), reference)
+    }
+
+    /// The short form of [`Self::reference`], for a value that the TLB leads to. `None` if it
+    /// needs the long one, and then nothing has happened.
+    #[inline(always)]
+    fn admit<T: Pod>(&self, at: Linear, reference: Reference) -> Step<Option<Spot<'_, T>>> {
+        let Some(spot) = self.tlb.spot::<T>(at, reference.stores()) else { return Ok(None) };
+        if self.careful {
+            if self.rigorous || at.0 as usize % LINE_SIZE + size_of::<T>() > LINE_SIZE {
+                return Ok(None);
+            }
+            let (physical, len) = (spot.physical(), size_of::<T>());
+            let line = Line(physical.0 / LINE_SIZE as u64);
+            let target = Target { line, write_back: spot.is_write_back() };
+            match reference {
+                Reference::Load => self.report_line::<false, false>(target),
+                Reference::Store => self.report_line::<false, true>(target),
+                Reference::LockLoad => self.report_line::<true, false>(target),
+                Reference::LockStore => self.report_line::<true, true>(target),
+                Reference::LockPrefetch | Reference::LockPrefetchW => return Ok(None),
+            }
+            .map_err(|refusal| self.refuse(refusal))?;
+            if self.shared.recording.get() {
+                self.record_access(at, (physical, len), reference);
+            }
+        }
+        Ok(Some(spot))
+    }
+
+    #[inline(never)]
+    fn report_line<const LOCK: bool, const STORE: bool>(
+        &self,
+        target: Target,
+    ) -> Result<(), Refusal> {
+        let reference = match (LOCK, STORE) {
+            (false, false) => Reference::Load,
+            (false, true) => Reference::Store,
+            (true, false) => Reference::LockLoad,
+            (true, true) => Reference::LockStore,
+        };
+        self.shared.asf.borrow_mut().reference(self.id, reference, &[target], &*self.shared)
     }
 
     /// Replaces the memory operand by the first half of `change`'s result, and returns the second.
@@ -49,11 +109,8 @@ impl Cpu {
         let at =
             self.linear(op.sreg(), self.effective_address(op), size_of::<T>(), Intent::Write)?;
         let atomic = locked && self.shared.crowded.get();
-        if !self.careful
-            && !atomic
-            && let Some(result) = self.tlb.modify(at, &change)
-        {
-            return Ok(result);
+        if !atomic && let Some(spot) = self.admit(at, Reference::Store)? {
+            return Ok(spot.modify(change));
         }
         let span = self.reference(at, size_of::<T>(), Reference::Store)?;
         loop {
@@ -141,7 +198,7 @@ impl Cpu {
             if matches!(len, 2 | 4 | 8 | 10) && self.checks_alignment() {
                 require(at.0.is_multiple_of(len.min(8) as u64), Exception::new(vector::AC))?;
             }
-            self.report_to_asf(&span, reference)?;
+            self.report_to_asf(at, &span, reference)?;
             // LOCK PREFETCH meets any data breakpoint, also one for writes (specification 5.2.2).
             self.match_data_breakpoints(
                 at,
@@ -149,30 +206,45 @@ impl Cpu {
                 !matches!(reference, Reference::Load | Reference::LockLoad),
             );
         }
+        if self.shared.tripwires_set.get() {
+            self.match_watches(at, len, reference.stores());
+        }
         Ok(span)
     }
 
-    fn report_to_asf(&mut self, span: &Span, reference: Reference) -> Step {
+    fn report_to_asf(&mut self, at: Linear, span: &Span, reference: Reference) -> Step {
         let shared = &*self.shared;
         let mut asf = shared.asf.borrow_mut();
         if !asf.any_open() {
             return Ok(());
         }
-        let msrs = &self.sys.msrs;
+        let pieces = || span.iter().filter(|piece| piece.len != 0);
         let mut targets = [Target { line: Line(0), write_back: false }; MAX_ACCESS / LINE_SIZE + 1];
         let mut count = 0;
-        for piece in span.iter().filter(|piece| piece.len != 0) {
-            // No range is finer than a page.
-            let write_back = asf.in_region(self.id)
-                && shared.ram.contains(piece.at)
-                && msrs.mtrrs.is_write_back(piece.at, msrs.pat, piece.pat_index);
+        for piece in pieces() {
+            let write_back = piece.write_back && shared.ram.contains(piece.at);
             for line in lines(piece.at, piece.len) {
                 targets[count] = Target { line, write_back };
                 count += 1;
             }
         }
         let outcome = asf.reference(self.id, reference, &targets[..count], shared);
+        // Stores to a page with code always miss the TLB, and so come here.
+        if reference.intent() == Intent::Write
+            && targets[..count].iter().any(|target| {
+                shared.code.holds((target.line.0 / (PAGE_SIZE / LINE_SIZE as u64)) as u32)
+                    && asf.is_owned(target.line)
+            })
+        {
+            shared.code_contended.set(true);
+        }
         drop(asf);
-        outcome.map_err(|refusal| self.refuse(refusal))
+        outcome.map_err(|refusal| self.refuse(refusal))?;
+        if shared.recording.get() {
+            for (piece, linear) in pieces().zip([at, at.plus(span[0].len as u64)]) {
+                self.record_access(linear, (piece.at, piece.len), reference);
+            }
+        }
+        Ok(())
     }
 }

@@ -6,5 +6,5 @@ mod stack;
 mod tlb;
 mod translate;
 
-pub use bus::Requester;
-pub use tlb::Tlb;
+pub use bus::{Requester, lines};
+pub use tlb::{Spot, Tlb};

@@ -9,8 +9,8 @@ use crate::x86::Linear;
 use crate::x86::paging::{Access, Mapping};
 
 const BANK: usize = 2048;
-/// The banks are for supervisor data, user data, supervisor code and user code.
-const ENTRIES: usize = 4 * BANK;
+/// The banks are for supervisor data, user data, supervisor code and user code. One more stays empty.
+const ENTRIES: usize = 5 * BANK;
 const CODE: usize = 2 * BANK;
 /// No page has this address.
 const NO_PAGE: u64 = 1;
@@ -32,7 +32,7 @@ const EMPTY: Entry = Entry {
     read: NO_PAGE,
     write: NO_PAGE,
     addend: 0,
-    mapping: Mapping { frame: 0, writable: false, global: false, large: false, pat_index: 0 },
+    mapping: Mapping { frame: 0, writable: false, global: false, large: false, write_back: false },
 };
 
 /// Unlike `read_unaligned`, a field of this needs no copy on the stack in a build with debug
@@ -54,11 +54,50 @@ struct Filled {
 enum Bank {
     Supervisor = 0,
     User = BANK,
+    Empty = 4 * BANK,
+}
+
+/// A value in RAM that the TLB leads to.
+#[derive(Clone, Copy)]
+pub struct Spot<'a, T> {
+    host: *mut Unaligned<T>,
+    at: Linear,
+    mapping: &'a Mapping,
+}
+
+impl<T: Pod> Spot<'_, T> {
+    #[inline(always)]
+    pub fn physical(self) -> GuestAddress {
+        self.mapping.address(self.at)
+    }
+
+    #[inline(always)]
+    pub fn is_write_back(self) -> bool {
+        self.mapping.write_back
+    }
+
+    #[inline(always)]
+    pub fn read(self) -> T {
+        // SAFETY: the TLB yields guest RAM, and any bytes are a `T`.
+        unsafe { (*self.host).0 }
+    }
+
+    /// Replaces the value by the first half of `change`'s result, and returns the second.
+    #[inline(always)]
+    pub fn modify<R>(self, change: impl FnOnce(T) -> (T, R)) -> R {
+        let (new, result) = change(self.read());
+        // SAFETY: as above.
+        unsafe { (*self.host).0 = new };
+        result
+    }
 }
 
 #[repr(C)]
 pub struct Tlb {
+    /// The bank that quick bodies see.
     bank: Bank,
+    /// The bank of the privilege level.
+    own: Bank,
     entries: [Entry; ENTRIES],
     /// Local and global entries.
     filled: [Filled; 2],
@@ -85,27 +124,46 @@ fn bank(user: bool, access: Access) -> usize {
 impl Tlb {
     pub fn new(ram: Ram) -> Self {
         let filled = [(); 2].map(|()| Filled { list: Vec::new(), listed: vec![false; ENTRIES] });
-        Self { bank: Bank::Supervisor, entries: [EMPTY; ENTRIES], filled, large: [false; _], ram }
+        let (bank, own) = (Bank::Supervisor, Bank::Supervisor);
+        Self { bank, own, entries: [EMPTY; ENTRIES], filled, large: [false; _], ram }
     }
 
     pub fn set_user(&mut self, user: bool) {
-        self.bank = if user { Bank::User } else { Bank::Supervisor };
+        self.own = if user { Bank::User } else { Bank::Supervisor };
     }
 
-    /// The host's address of `len` bytes, from 1 to a page. An access that leaves its page
-    /// misses, because the next page's tag cannot be in this entry.
+    /// While it is blind, only [`Self::spot`] finds data. It must follow each [`Self::set_user`].
+    #[inline(always)]
+    pub fn set_blind(&mut self, blind: bool) {
+        self.bank = if blind { Bank::Empty } else { self.own };
+    }
+
+    /// The start of `len` bytes, from 1 to a page. An access that leaves its page misses, because
+    /// the next page's tag cannot be in this entry.
+    #[inline(always)]
+    fn find<T>(&self, bank: Bank, at: Linear, len: usize, write: bool) -> Option<Spot<'_, T>> {
+        let entry = &self.entries[index(bank as usize, at)];
+        let tag = if write { entry.write } else { entry.read };
+        (tag == page(at.plus(len as u64 - 1))).then(|| Spot {
+            host: ptr::with_exposed_provenance_mut(at.plus(entry.addend).0 as usize),
+            at,
+            mapping: &entry.mapping,
+        })
+    }
+
     #[inline(always)]
     fn host(&self, at: Linear, len: usize, write: bool) -> Option<*mut u8> {
-        let entry = &self.entries[index(self.bank as usize, at)];
-        let tag = if write { entry.write } else { entry.read };
-        (tag == page(at.plus(len as u64 - 1)))
-            .then(|| ptr::with_exposed_provenance_mut(at.plus(entry.addend).0 as usize))
+        self.find::<u8>(self.bank, at, len, write).map(|spot| spot.host.cast())
+    }
+
+    #[inline(always)]
+    pub fn spot<T>(&self, at: Linear, write: bool) -> Option<Spot<'_, T>> {
+        self.find(self.own, at, size_of::<T>(), write)
     }
 
     #[inline(always)]
     pub fn load<T: Pod>(&self, at: Linear) -> Option<T> {
-        // SAFETY: `host` yields guest RAM, and any bytes are a `T`.
-        self.host(at, size_of::<T>(), false).map(|host| unsafe { (*host.cast::<Unaligned<T>>()).0 })
+        Some(self.find(self.bank, at, size_of::<T>(), false)?.read())
     }
 
     #[inline(always)]
@@ -113,16 +171,9 @@ impl Tlb {
         self.modify(at, |_| (value, ()))
     }
 
-    /// Replaces a value by the first half of `change`'s result, and returns the second.
     #[inline(always)]
     pub fn modify<T: Pod, R>(&self, at: Linear, change: impl FnOnce(T) -> (T, R)) -> Option<R> {
-        let host = self.host(at, size_of::<T>(), true)?.cast::<Unaligned<T>>();
-        // SAFETY: `host` yields guest RAM, and any bytes are a `T`.
-        unsafe {
-            let (new, result) = change((*host).0);
-            (*host).0 = new;
-            Some(result)
-        }
+        Some(self.find(self.bank, at, size_of::<T>(), true)?.modify(change))
     }
 
     /// Copies within a page on each side, unless that differs from copying upward byte by byte.
@@ -152,7 +203,7 @@ impl Tlb {
     /// The physical address of an instruction.
     #[inline(always)]
     pub fn code(&self, at: Linear) -> Option<GuestAddress> {
-        let entry = &self.entries[index(self.bank as usize + CODE, at)];
+        let entry = &self.entries[index(self.own as usize % CODE + CODE, at)];
         (entry.read == page(at)).then(|| GuestAddress(at.plus(entry.addend).0))
     }
 
@@ -205,7 +256,7 @@ impl Tlb {
 
     /// Drops the page at `at`: all of it, if it is large.
     pub fn invalidate(&mut self, at: Linear) {
-        for bank in (0..ENTRIES).step_by(BANK) {
+        for bank in (0..Bank::Empty as usize).step_by(BANK) {
             let entry = &mut self.entries[index(bank, at)];
             if entry.read == page(at) {
                 *entry = EMPTY;

@@ -14,7 +14,7 @@ use crate::x86::segment::{Segment, Sreg, attr};
 pub struct Piece {
     pub at: GuestAddress,
     pub len: usize,
-    pub pat_index: u8,
+    pub write_back: bool,
 }
 
 /// An access of at most a page, translated. Its second piece is usually empty.
@@ -78,7 +78,9 @@ impl Cpu {
         if access == Access::Fetch {
             self.shared.code.verify(mapping.frame, &self.shared);
         }
-        self.tlb.insert(at, access, user, mapping, !self.shared.code.holds(mapping.frame));
+        if !(self.shared.tripwires_set.get() && self.shared.tripwires.borrow().cover(at, access)) {
+            self.tlb.insert(at, access, user, mapping, !self.shared.code.holds(mapping.frame));
+        }
         Ok(mapping)
     }
 
@@ -115,7 +117,7 @@ impl Cpu {
         }
         let mut piece = |at, len| {
             let mapping = self.translate(at, access, user)?;
-            Step::Ok(Piece { at: mapping.address(at), len, pat_index: mapping.pat_index })
+            Step::Ok(Piece { at: mapping.address(at), len, write_back: mapping.write_back })
         };
         Ok([
             piece(at, first)?,

@@ -5,9 +5,13 @@ mod event;
 mod far;
 mod gate;
 mod handover;
+mod monitor;
+mod record;
 mod region;
 mod segments;
 mod startup;
 
 pub use debug::DebugTraps;
 pub use event::Fatal;
+pub use monitor::{Tripwires, Watch};
+pub use record::{Actor, Recorder};

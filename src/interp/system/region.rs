@@ -2,13 +2,15 @@
 
 use super::Fatal;
 use crate::asf::{Cause, Refusal, Rule};
+use crate::interp::code::{Chain, Pace};
 use crate::interp::cpu::slot::{RAX, RSP};
 use crate::interp::flags::Flags;
-use crate::interp::{Cpu, Stop};
+use crate::interp::{Cpu, Pause, Stop};
 use crate::x86::exception::{Event, Exception};
 
 impl Cpu {
     /// Writes a status to rAX, and sets the flags according to it.
+    #[inline(always)]
     pub(in crate::interp) fn set_asf_status(&mut self, status: u32) {
         self.regs[RAX] = status.into();
         self.flags = if self.code_bits == 64 {
@@ -18,11 +20,39 @@ impl Cpu {
         };
     }
 
+    /// Sets the vCPU up for the regions that are open now. Returns whether one is its own.
+    #[inline(always)]
+    pub(in crate::interp) fn follow_regions(&mut self) -> bool {
+        let asf = self.shared.asf();
+        let (any_open, in_region) = (asf.any_open(), asf.in_region(self.id));
+        if !any_open {
+            self.shared.code_contended.set(false);
+        }
+        self.careful = any_open || self.rigorous || self.stepwise;
+        self.tlb.set_blind(self.careful);
+        if self.chain != Chain::NONE {
+            self.chain = Chain::of(Pace::new(in_region, false));
+        }
+        in_region
+    }
+
+    /// For the end of an outermost region.
+    #[inline(always)]
+    pub(in crate::interp) fn after_region(&mut self) {
+        if self.shared.recording.get() {
+            self.record_end();
+        }
+        if self.manner.at_region_edges {
+            self.pause_after(Pause::RegionEnded);
+        }
+    }
+
     /// Returns to the checkpoint, if the region has been aborted since this was last called.
     #[inline]
     pub(in crate::interp) fn roll_back(&mut self) {
         let rollback = self.shared.asf.borrow_mut().take_rollback(self.id);
         if let Some(rollback) = rollback {
+            self.after_region();
             (self.rip, self.regs[RSP]) = (rollback.checkpoint.rip, rollback.checkpoint.rsp);
             self.set_asf_status(rollback.status);
         }
@@ -33,6 +63,7 @@ impl Cpu {
         self.shared.asf.borrow_mut().abort(self.id, cause, &*self.shared)
     }
 
+    #[cold]
     pub(in crate::interp) fn refuse(&self, refusal: Refusal) -> Stop {
         match refusal {
             Refusal::Undefined => Exception::UD.into(),
