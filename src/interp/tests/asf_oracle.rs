@@ -130,11 +130,11 @@ struct Interpreted {
 }
 
 impl Interpreted {
-    fn execute(&mut self, id: usize, mut instructions: u64) {
+    fn execute(&mut self, id: usize, mut instructions: u64, exact: bool) {
         let cpu = &mut self.machine.cpus[id];
         while instructions > 0 {
             let before = cpu.retired();
-            match cpu.run(instructions, true) {
+            match cpu.run(instructions, exact) {
                 Pause::Elapsed => break,
                 Pause::RegionOpened | Pause::Spinning => instructions -= cpu.retired() - before,
                 other => panic!("{other:?} at {:#x}", cpu.rip()),
@@ -166,7 +166,7 @@ impl Interpreted {
             cpu.regs[RSP] += u64::from(cpu.code_bits / 8);
         }
         cpu.rip = TEXT;
-        self.execute(id, 1);
+        self.execute(id, 1, true);
         Some(outcome)
     }
 
@@ -203,7 +203,10 @@ impl Subject for Interpreted {
         let mut assembler = Assembler { text: iret, long: mode == Some(Mode::Long), rng };
         let turns = script.turns.iter().map(|turn| {
             let start = assembler.here();
-            (start, turn.ops.iter().zip(1..).map(|(&op, reg)| assembler.op(op, reg)).collect())
+            let placed = turn.ops.iter().zip(1..).map(|(&op, reg)| assembler.op(op, reg)).collect();
+            // A jump to itself holds a turn that runs over.
+            assembler.text.extend([0xEB, 0xFE]);
+            (start, placed)
         });
         let turns = turns.collect();
         let Assembler { text, rng, .. } = assembler;
@@ -227,10 +230,12 @@ impl Subject for Interpreted {
             }
         }
 
-        self.execute(id, placed.iter().map(|placed| placed.instructions).sum());
+        // A short turn that is exact runs careful blocks, and one that is not runs quick ones.
+        let exact = self.rng.bool();
+        self.execute(id, placed.iter().map(|placed| placed.instructions).sum(), exact);
         if ops.last() == Some(&Op::Interrupt) {
             self.machine.send_nmi(id);
-            self.execute(id, 1);
+            self.execute(id, 1, true);
         }
         let last = placed.last().unwrap();
         let event = self.handle_event(id, last, old_ip);

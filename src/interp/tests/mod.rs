@@ -5,5 +5,6 @@ mod asf_rulings;
 mod differential;
 mod fixture;
 pub mod harness;
+mod supervision;
 mod system;
 mod vendor;
