@@ -5,8 +5,8 @@
 //! back.
 
 use super::capacity::Occupancy;
-use super::directory::{Directory, State};
-use super::{CpuSet, Intent, Line, LineData, LineMemory, Model};
+use super::directory::{Directory, Holders, State};
+use super::{CpuSet, Intent, Line, LineData, LineMemory, Model, PerCpu};
 
 /// The buffer of one CPU.
 #[derive(Debug)]
@@ -20,26 +20,29 @@ struct Held {
 #[derive(Debug)]
 pub struct Buffers {
     directory: Directory,
-    held: Vec<Held>,
+    held: PerCpu<Held>,
 }
 
 impl Buffers {
-    pub fn new(cpus: usize, model: Model) -> Self {
+    pub fn new(model: Model) -> Self {
         let held =
             || Held { lines: Vec::new(), backups: Vec::new(), occupancy: Occupancy::new(model) };
-        Self {
-            directory: Directory::new(),
-            held: std::iter::repeat_with(held).take(cpus).collect(),
-        }
+        Self { directory: Directory::new(), held: PerCpu::new(held) }
     }
 
     /// The state in which `cpu` protects `line`, if it does.
     #[inline(always)]
     pub fn state(&self, cpu: usize, line: Line) -> Option<State> {
-        self.directory
-            .get(line)
-            .filter(|holders| holders.cpus.contains(cpu))
-            .map(|holders| holders.state)
+        self.look_up(cpu, line).0
+    }
+
+    /// That state, and whether other CPUs protect the line.
+    #[inline(always)]
+    pub fn look_up(&self, cpu: usize, line: Line) -> (Option<State>, bool) {
+        let Holders { mut cpus, state } = self.directory.get(line);
+        let own = cpus.contains(cpu).then_some(state);
+        cpus.remove(cpu);
+        (own, !cpus.is_empty())
     }
 
     /// The lines of `cpu`, each with its backup if it is modified.
@@ -58,12 +61,8 @@ impl Buffers {
     /// The CPUs whose regions cannot survive an access to `line` (6.2.1).
     #[inline(always)]
     pub fn contenders(&self, line: Line, intent: Intent) -> CpuSet {
-        match self.directory.get(line) {
-            Some(holders) if intent == Intent::Write || holders.state != State::Shared => {
-                holders.cpus
-            }
-            _ => CpuSet::default(),
-        }
+        let Holders { cpus, state } = self.directory.get(line);
+        if intent == Intent::Write || state != State::Shared { cpus } else { CpuSet::EMPTY }
     }
 
     /// Takes the room that raising `line` from state `from` to `to` needs. Returns whether there
@@ -85,7 +84,10 @@ impl Buffers {
     pub fn raise(&mut self, cpu: usize, line: Line, state: State, memory: &impl LineMemory) {
         self.directory.join(cpu, line, state);
         if state == State::Modified {
-            self.held[cpu].backups.push((line, memory.read_line(line)));
+            // Unlike `push`, this copies the line only once.
+            self.held[cpu]
+                .backups
+                .extend(std::iter::once(line).map(|line| (line, memory.read_line(line))));
         }
     }
 
@@ -112,9 +114,10 @@ impl Buffers {
     #[inline(always)]
     pub fn release_all(&mut self, cpu: usize) {
         let held = &mut self.held[cpu];
-        held.occupancy.clear(&held.lines);
+        held.occupancy.clear_queues();
         held.backups.clear();
         for &line in &held.lines {
+            held.occupancy.clear_set(line);
             self.directory.leave(cpu, line);
         }
         held.lines.clear();

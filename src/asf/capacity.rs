@@ -38,7 +38,8 @@ impl Model {
 #[derive(Debug)]
 pub struct Occupancy {
     geometry: Geometry,
-    in_set: Vec<u16>,
+    /// No model has more sets than this.
+    in_set: [u16; 256],
     /// Lines that found their set full. Each holds an entry of the load queue.
     spilled: Vec<Line>,
     /// How many of those are modified, and so hold an entry of the store queue too.
@@ -48,12 +49,13 @@ pub struct Occupancy {
 impl Occupancy {
     pub fn new(model: Model) -> Self {
         let geometry = model.geometry();
-        Self { geometry, in_set: vec![0; geometry.sets.into()], spilled: Vec::new(), stores: 0 }
+        Self { geometry, in_set: [0; _], spilled: Vec::new(), stores: 0 }
     }
 
+    #[inline(always)]
     fn set(&mut self, line: Line) -> &mut u16 {
         // The number of sets is a power of two.
-        &mut self.in_set[line.0 as usize & usize::from(self.geometry.sets - 1)]
+        &mut self.in_set[usize::from(line.0 as u8 & (self.geometry.sets - 1) as u8)]
     }
 
     /// Takes room for a line that is not yet protected. Returns whether there was any.
@@ -72,7 +74,12 @@ impl Occupancy {
     /// Takes room for the first store to a protected line. Returns whether there was any.
     #[inline(always)]
     pub fn modify(&mut self, line: Line) -> bool {
-        self.stores += u16::from(!self.spilled.is_empty() && self.spilled.contains(&line));
+        self.spilled.is_empty() || self.modify_with_spills(line)
+    }
+
+    #[inline(never)]
+    fn modify_with_spills(&mut self, line: Line) -> bool {
+        self.stores += u16::from(self.spilled.contains(&line));
         self.stores <= self.geometry.stores
     }
 
@@ -84,12 +91,14 @@ impl Occupancy {
         }
     }
 
-    /// Gives back everything; `lines` are all that the region protected.
+    /// Gives back the whole set of `line`, at the region's end.
     #[inline(always)]
-    pub fn clear(&mut self, lines: &[Line]) {
-        for &line in lines {
-            *self.set(line) = 0;
-        }
+    pub fn clear_set(&mut self, line: Line) {
+        *self.set(line) = 0;
+    }
+
+    #[inline(always)]
+    pub fn clear_queues(&mut self) {
         self.spilled.clear();
         self.stores = 0;
     }

@@ -1,12 +1,40 @@
-//! A set of CPU numbers below 64.
+//! Sets of CPU numbers below 64, and tables by them.
+
+use std::ops::{Index, IndexMut};
+
+const MAX_CPUS: usize = 64;
+
+/// It has room for every CPU, so that it needs no bounds check.
+#[derive(Debug)]
+pub struct PerCpu<T>([T; MAX_CPUS]);
+
+impl<T> PerCpu<T> {
+    pub fn new(each: impl Fn() -> T) -> Self {
+        Self(std::array::from_fn(|_| each()))
+    }
+}
+
+impl<T> Index<usize> for PerCpu<T> {
+    type Output = T;
+
+    #[inline(always)]
+    fn index(&self, cpu: usize) -> &T {
+        &self.0[cpu % MAX_CPUS]
+    }
+}
+
+impl<T> IndexMut<usize> for PerCpu<T> {
+    #[inline(always)]
+    fn index_mut(&mut self, cpu: usize) -> &mut T {
+        &mut self.0[cpu % MAX_CPUS]
+    }
+}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct CpuSet(u64);
 
 impl CpuSet {
-    pub fn of(cpu: usize) -> Self {
-        Self(1 << cpu)
-    }
+    pub const EMPTY: Self = Self(0);
 
     pub fn is_empty(self) -> bool {
         self.0 == 0

@@ -1,7 +1,9 @@
 //! Who protects each line.
 //!
-//! Every access asks this while a region is open, and lines come and go with each region. A sparse
-//! table with chains answers "nobody" in one load, and costs a fraction of a general hash map.
+//! Every access asks this while a region is open, and lines come and go with each region. So a
+//! direct-mapped table stands before the map, which gets only the lines that find their slot taken.
+
+use rustc_hash::FxHashMap;
 
 use super::{CpuSet, Line};
 
@@ -13,93 +15,99 @@ pub enum State {
     Modified,
 }
 
+/// `state` means nothing while `cpus` is empty.
 #[derive(Clone, Copy, Debug)]
 pub struct Holders {
     pub cpus: CpuSet,
     pub state: State,
 }
 
-#[derive(Debug)]
-struct Node {
+const NOBODY: Holders = Holders { cpus: CpuSet::EMPTY, state: State::Shared };
+
+/// Its line is never in the map, whether or not anybody holds it.
+#[derive(Clone, Copy, Debug)]
+struct Slot {
     line: Line,
     holders: Holders,
-    next: u32,
+    /// How many lines of this slot are in the map.
+    displaced: u32,
 }
 
-/// Ends a chain, being the index of no node.
-const END: u32 = u32::MAX;
-const BUCKET_BITS: u32 = 14;
+const SLOTS: usize = 1 << 12;
 
 #[derive(Debug)]
 pub struct Directory {
-    buckets: Box<[u32; 1 << BUCKET_BITS]>,
-    nodes: Vec<Node>,
-    /// The chain of unused nodes.
-    free: u32,
+    slots: Box<[Slot; SLOTS]>,
+    displaced: FxHashMap<Line, Holders>,
 }
 
 /// Neighbours stay neighbours, and lines a power of two apart are spread.
 #[inline(always)]
-fn bucket(Line(line): Line) -> usize {
-    (line ^ line >> BUCKET_BITS) as usize % (1 << BUCKET_BITS)
+fn slot(Line(line): Line) -> usize {
+    (line ^ line >> SLOTS.ilog2()) as usize % SLOTS
 }
 
 impl Directory {
     pub fn new() -> Self {
-        let buckets = vec![END; 1 << BUCKET_BITS].try_into().expect("the length is right");
-        Self { buckets, nodes: Vec::new(), free: END }
+        let slots = vec![Slot { line: Line(0), holders: NOBODY, displaced: 0 }; SLOTS];
+        Self { slots: slots.try_into().expect("the length is right"), displaced: <_>::default() }
     }
 
-    /// The node of `line`, and the one before it in its chain.
     #[inline(always)]
-    fn find(&self, line: Line) -> Option<(usize, usize)> {
-        let (mut before, mut index) = (END as usize, self.buckets[bucket(line)] as usize);
-        loop {
-            let node = self.nodes.get(index)?;
-            if node.line == line {
-                return Some((index, before));
-            }
-            (before, index) = (index, node.next as usize);
+    pub fn get(&self, line: Line) -> Holders {
+        match &self.slots[slot(line)] {
+            slot if slot.line == line => slot.holders,
+            Slot { displaced: 0, .. } => NOBODY,
+            _ => self.get_displaced(line),
         }
     }
 
-    #[inline(always)]
-    pub fn get(&self, line: Line) -> Option<Holders> {
-        self.find(line).map(|(index, _)| self.nodes[index].holders)
+    #[cold]
+    #[inline(never)]
+    fn get_displaced(&self, line: Line) -> Holders {
+        self.displaced.get(&line).copied().unwrap_or(NOBODY)
     }
 
     /// Adds `cpu` to the holders of `line`, which is in `state` from now on.
     #[inline(always)]
     pub fn join(&mut self, cpu: usize, line: Line, state: State) {
-        if let Some((index, _)) = self.find(line) {
-            let holders = &mut self.nodes[index].holders;
-            holders.cpus.insert(cpu);
-            holders.state = state;
-            return;
-        }
-        let head = &mut self.buckets[bucket(line)];
-        let node = Node { line, holders: Holders { cpus: CpuSet::of(cpu), state }, next: *head };
-        if let Some(unused) = self.nodes.get_mut(self.free as usize) {
-            *head = std::mem::replace(&mut self.free, unused.next);
-            *unused = node;
+        let slot = &mut self.slots[slot(line)];
+        let holders = if slot.line == line || (slot.holders.cpus.is_empty() && slot.displaced == 0)
+        {
+            slot.line = line;
+            &mut slot.holders
         } else {
-            *head = self.nodes.len() as u32;
-            self.nodes.push(node);
-        }
+            self.displace(line)
+        };
+        holders.cpus.insert(cpu);
+        holders.state = state;
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn displace(&mut self, line: Line) -> &mut Holders {
+        self.displaced.entry(line).or_insert_with(|| {
+            self.slots[slot(line)].displaced += 1;
+            NOBODY
+        })
     }
 
     #[inline(always)]
     pub fn leave(&mut self, cpu: usize, line: Line) {
-        let Some((index, before)) = self.find(line) else { return };
-        let node = &mut self.nodes[index];
-        node.holders.cpus.remove(cpu);
-        if node.holders.cpus.is_empty() {
-            let next = std::mem::replace(&mut node.next, self.free);
-            self.free = index as u32;
-            match self.nodes.get_mut(before) {
-                Some(before) => before.next = next,
-                None => self.buckets[bucket(line)] = next,
-            }
+        match &mut self.slots[slot(line)] {
+            slot if slot.line == line => slot.holders.cpus.remove(cpu),
+            _ => self.leave_displaced(cpu, line),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn leave_displaced(&mut self, cpu: usize, line: Line) {
+        let Some(holders) = self.displaced.get_mut(&line) else { return };
+        holders.cpus.remove(cpu);
+        if holders.cpus.is_empty() {
+            self.displaced.remove(&line);
+            self.slots[slot(line)].displaced -= 1;
         }
     }
 }
@@ -111,8 +119,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn it_agrees_with_a_map_when_lines_share_buckets() {
-        let lines = (0..1 << 17).map(Line).filter(|&line| bucket(line) < 2).collect::<Vec<_>>();
+    fn it_agrees_with_a_map_when_lines_share_slots() {
+        let lines = (0..1 << 15).map(Line).filter(|&line| slot(line) < 2).collect::<Vec<_>>();
         assert_eq!(lines.len(), 16);
         let (mut directory, mut map) = (Directory::new(), HashMap::<Line, CpuSet>::new());
         let mut random = fastrand::Rng::with_seed(0);
@@ -126,10 +134,11 @@ mod tests {
                 map.entry(line).or_default().remove(cpu);
             }
             for line in &lines {
-                let expected = map.get(line).copied().filter(|cpus| !cpus.is_empty());
-                assert_eq!(directory.get(*line).map(|holders| holders.cpus), expected);
+                assert_eq!(directory.get(*line).cpus, map.get(line).copied().unwrap_or_default());
             }
         }
-        assert!(directory.nodes.len() <= lines.len());
+        lines.iter().for_each(|&line| (0..2).for_each(|cpu| directory.leave(cpu, line)));
+        assert!(directory.displaced.is_empty());
+        assert!(directory.slots.iter().all(|slot| slot.displaced == 0));
     }
 }

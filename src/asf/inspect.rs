@@ -4,12 +4,12 @@ use super::{Asf, Checkpoint, Ending, Intent, Line, LineData, State};
 
 impl Asf {
     pub fn cpus(&self) -> usize {
-        self.regions.len()
+        self.cpus
     }
 
     /// How many SPECULATEs of `cpu` await their COMMIT.
     pub fn nesting(&self, cpu: usize) -> usize {
-        self.regions[cpu].levels.len()
+        self.regions[cpu].depth.into()
     }
 
     /// That of the open region of `cpu`, or else of its last one.

@@ -15,13 +15,13 @@ pub mod tests;
 mod variant;
 
 use buffer::Buffers;
-use cpu_set::CpuSet;
+use cpu_set::{CpuSet, PerCpu};
 pub use directory::State;
 pub use status::{Cause, Checkpoint, Counts, Ending, Rollback};
 pub use variant::{Isa, Model, Rule};
 
 pub const LINE_SIZE: usize = 64;
-const MAX_NESTING: usize = 256;
+const MAX_NESTING: u16 = 256;
 
 /// A line of physical memory, by its number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -89,8 +89,10 @@ pub enum Refusal {
 
 #[derive(Debug, Default)]
 struct Region {
-    /// For each open nesting level, whether SPECULATE_INV began it.
-    levels: Vec<bool>,
+    /// How many SPECULATEs await their COMMIT.
+    depth: u16,
+    /// The depths, in rising order, that a SPECULATE_INV has reached.
+    inverted: Vec<u16>,
     checkpoint: Checkpoint,
     /// Set from an abort until the CPU has rolled back.
     rollback: Option<Rollback>,
@@ -104,7 +106,8 @@ struct Region {
 pub struct Asf {
     isa: Isa,
     model: Model,
-    regions: Vec<Region>,
+    cpus: usize,
+    regions: PerCpu<Region>,
     open: CpuSet,
     /// Those that have lost to an access, until they are asked for or begin again.
     victims: CpuSet,
@@ -118,10 +121,11 @@ impl Asf {
         Self {
             isa,
             model,
-            regions: std::iter::repeat_with(Region::default).take(cpus).collect(),
+            cpus,
+            regions: PerCpu::new(Region::default),
             open: CpuSet::default(),
             victims: CpuSet::default(),
-            buffers: Buffers::new(cpus, model),
+            buffers: Buffers::new(model),
             counts: Counts::default(),
             broken_rule: None,
         }
@@ -158,7 +162,7 @@ impl Asf {
     }
 
     /// SPECULATE (5.1.3), or SPECULATE_INV if `inverted`.
-    #[inline]
+    #[inline(always)]
     pub fn speculate(
         &mut self,
         cpu: usize,
@@ -169,25 +173,30 @@ impl Asf {
             return Err(Refusal::Undefined);
         }
         let region = &mut self.regions[cpu];
-        if region.levels.len() == MAX_NESTING {
+        if region.depth == MAX_NESTING {
             return Err(Refusal::Protection);
         }
-        if region.levels.is_empty() {
+        if region.depth == 0 {
             region.checkpoint = checkpoint;
             self.open.insert(cpu);
             self.victims.remove(cpu);
             self.counts.started += 1;
         }
-        region.levels.push(inverted);
+        region.depth += 1;
+        if inverted {
+            region.inverted.push(region.depth);
+        }
         Ok(())
     }
 
     /// COMMIT (5.4.3).
-    #[inline]
+    #[inline(always)]
     pub fn commit(&mut self, cpu: usize) -> Result<(), Refusal> {
-        let levels = &mut self.regions[cpu].levels;
-        levels.pop().ok_or(Refusal::Protection)?;
-        if levels.is_empty() {
+        let region = &mut self.regions[cpu];
+        let depth = region.depth;
+        region.depth = depth.checked_sub(1).ok_or(Refusal::Protection)?;
+        region.inverted.pop_if(|inverted| *inverted == depth);
+        if region.depth == 0 {
             self.counts.committed += 1;
             self.close(cpu, None);
         }
@@ -212,9 +221,9 @@ impl Asf {
             return false;
         }
         let region = &mut self.regions[cpu];
-        let status = cause.status(region.levels.len() as u16);
+        let status = cause.status(std::mem::take(&mut region.depth));
         region.rollback = Some(Rollback { checkpoint: region.checkpoint, status });
-        region.levels.clear();
+        region.inverted.clear();
         self.counts.count_abort(cause);
         self.buffers.restore(cpu, memory);
         self.close(cpu, Some(cause));
@@ -286,12 +295,14 @@ impl Asf {
             Intent::Write if reference.stores() => State::Modified,
             Intent::Write => State::Owned,
         };
-        let (protected, plain) =
-            targets.split_at(self.lines_protected_by(cpu, reference, targets)?);
+        let protected = self.lines_protected_by(cpu, reference, targets)?;
         // A reference that is refused contends with nobody, so all the checks come first.
-        let mut raised = 0u64;
-        for (index, target) in protected.iter().enumerate() {
-            let state = self.buffers.state(cpu, target.line);
+        let (mut raised, mut contended) = (0u64, false);
+        for (index, target) in targets.iter().enumerate() {
+            if index >= protected {
+                break;
+            }
+            let (state, others) = self.buffers.look_up(cpu, target.line);
             if state.is_none() && !target.write_back {
                 return Err(Refusal::Protection);
             }
@@ -300,16 +311,17 @@ impl Asf {
                     return Err(Refusal::Capacity);
                 }
                 raised |= 1 << index;
+                contended |= others;
             }
         }
-        for (index, target) in protected.iter().enumerate() {
-            if raised >> index & 1 != 0 {
+        for (index, target) in targets.iter().enumerate() {
+            let raises = raised >> index & 1 != 0;
+            if index >= protected || (raises && contended) {
                 self.probe(cpu, target.line, intent, memory);
+            }
+            if raises {
                 self.buffers.raise(cpu, target.line, wanted, memory);
             }
-        }
-        for target in plain {
-            self.probe(cpu, target.line, intent, memory);
         }
         Ok(())
     }
@@ -322,9 +334,11 @@ impl Asf {
         reference: Reference,
         targets: &[Target],
     ) -> Result<usize, Refusal> {
-        let Some(&inverted) = self.regions[cpu].levels.last() else {
+        let region = &self.regions[cpu];
+        if region.depth == 0 {
             return Ok(0);
-        };
+        }
+        let inverted = region.inverted.last() == Some(&region.depth);
         let is_protected = |target: &Target| self.buffers.state(cpu, target.line).is_some();
         let locked = matches!(reference, Reference::LockLoad | Reference::LockStore);
         match reference {

@@ -260,6 +260,12 @@ impl Cpu {
         self.rip_of(op).wrapping_add(op.len.into())
     }
 
+    /// Says which instruction is running, for the records of regions.
+    #[inline(always)]
+    pub(super) fn note_position(&mut self, op: &Op) {
+        (self.here, self.underway) = (self.rip_of(op), op.count.into());
+    }
+
     /// Ends the turn once the running instruction is done.
     pub(super) fn pause_after(&mut self, pause: Pause) {
         (self.pause, self.attention) = (Some(pause), true);

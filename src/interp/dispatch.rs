@@ -157,10 +157,16 @@ impl Cpu {
         let chains = !careful && self.code_bits == 64;
         self.chain = if chains { Chain::of(Pace::Free) } else { Chain::NONE };
         self.attention = false;
-        let mut pace = Pace::new(self.follow_regions(), careful);
+        let (any_open, in_region) = {
+            let asf = self.shared.asf();
+            (asf.any_open(), asf.in_region(self.id))
+        };
+        self.shared.code_contended.update(|contended| contended & any_open);
+        self.follow_regions(any_open, in_region);
+        let mut pace = Pace::new(in_region, careful);
         let mut block = self.fetch(pace);
         if self.careful && self.shared.code_contended.get() && !pace.is_careful() {
-            (pace, self.chain) = (Pace::new(pace == Pace::Region, true), Chain::NONE);
+            (pace, self.chain) = (Pace::new(in_region, true), Chain::NONE);
             block = self.fetch(pace);
         }
         // Blocks start, and general bodies go on, only while more than a block's worth is left.

@@ -289,7 +289,7 @@ pub fn ending<G: Body<()>>(_: G) -> Action {
 #[inline(always)]
 fn begin_general(cpu: &mut Cpu, op: OpRef) {
     cpu.reclaim_mxcsr();
-    (cpu.here, cpu.underway) = (cpu.rip_of(&op), op.count.into());
+    cpu.note_position(&op);
 }
 
 /// Whether anything may run after `op`.
@@ -300,22 +300,38 @@ fn has_budget(cpu: &Cpu, op: OpRef) -> bool {
 
 #[inline(never)]
 fn run_general<T: Flow, G: Body<T>>(cpu: &mut Cpu, op: OpRef) {
+    if let Some(next) = perform::<T, G>(cpu, op) {
+        next.run(cpu);
+    }
+}
+
+/// Returns the op to run next. A general body has locals whose address is taken, so its own frame
+/// could not end in a jump.
+#[inline(never)]
+fn perform<T: Flow, G: Body<T>>(cpu: &mut Cpu, op: OpRef) -> Option<OpRef> {
     begin_general(cpu, op);
     match G::invoke(cpu, &op).map(T::target) {
-        Ok(None) if !T::ENDS_BLOCK && !cpu.attention && has_budget(cpu, op) => op.next().run(cpu),
-        Ok(Some(target)) if !cpu.attention => chain(cpu, op, target),
+        Ok(None) if !T::ENDS_BLOCK && !cpu.attention && has_budget(cpu, op) => {
+            return Some(op.next());
+        }
+        Ok(Some(target)) if !cpu.attention => return chain(cpu, op, target),
         Ok(target) => {
             cpu.rip = target.unwrap_or(cpu.next_rip(&op));
             cpu.budget -= i32::from(op.count);
         }
         Err(stop) => cpu.stop_at(&op, stop),
     }
+    None
 }
 
 fn run_quick<T: Flow, Q: Body<T>, G: Body<T>>(cpu: &mut Cpu, op: OpRef) {
     match Q::invoke(cpu, &op).map(T::target) {
         Ok(None) if !T::ENDS_BLOCK => op.next().run(cpu),
-        Ok(Some(target)) => chain(cpu, op, target),
+        Ok(Some(target)) => {
+            if let Some(block) = chain(cpu, op, target) {
+                block.run(cpu);
+            }
+        }
         _ => run_general::<T, G>(cpu, op),
     }
 }
@@ -345,15 +361,15 @@ fn charge(cpu: &mut Cpu, op: OpRef) -> bool {
     cpu.budget > MAX_BLOCK as i32
 }
 
+/// The block that a branch to `target` goes on with, if it need not return to the dispatcher.
 #[inline(always)]
-fn chain(cpu: &mut Cpu, op: OpRef, target: u64) {
-    match charge(cpu, op).then(|| cpu.chained_block(target)).flatten() {
-        Some(block) => {
-            cpu.regs[slot::PAGE] = target & !0xFFF;
-            block.run(cpu);
-        }
+fn chain(cpu: &mut Cpu, op: OpRef, target: u64) -> Option<OpRef> {
+    let block = charge(cpu, op).then(|| cpu.chained_block(target)).flatten();
+    match block {
+        Some(_) => cpu.regs[slot::PAGE] = target & !0xFFF,
         None => cpu.rip = target,
     }
+    block
 }
 
 #[inline(always)]
@@ -365,7 +381,8 @@ fn follow_link(cpu: &mut Cpu, op: OpRef) {
             charge(cpu, op);
             OpRef(target).run(cpu);
         }
-        _ => make_link(cpu, op),
+        Some(_) => fall_through(cpu, op),
+        None => make_link(cpu, op),
     }
 }
 
@@ -378,6 +395,7 @@ fn make_link(cpu: &mut Cpu, op: OpRef) {
     }
 }
 
+#[inline(never)]
 fn fall_through(cpu: &mut Cpu, op: OpRef) {
     cpu.rip = cpu.next_rip(&op).wrapping_add_signed(op.displacement.into());
     charge(cpu, op);

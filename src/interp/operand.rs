@@ -9,6 +9,7 @@ use super::cpu::slot;
 use super::op::{Op, place};
 use super::width::Width;
 use super::{Cpu, Step, Stop, require};
+use crate::asf::Reference;
 use crate::x86::Linear;
 use crate::x86::exception::Exception;
 use crate::x86::segment::Sreg;
@@ -154,12 +155,14 @@ impl<const N: usize> Place for Reg<N> {
 }
 
 impl<const N: usize> Memory for Any<N> {
+    #[inline]
     fn load<T: Pod>(cpu: &mut Cpu, op: &Op) -> Step<T> {
-        cpu.load(op.sreg(), cpu.effective_address(op))
+        cpu.load_operand(op, Reference::Load)
     }
 
+    #[inline]
     fn store<T: Pod>(cpu: &mut Cpu, op: &Op, value: T) -> Step {
-        cpu.store(op.sreg(), cpu.effective_address(op), value)
+        cpu.store_operand(op, value, Reference::Store)
     }
 
     fn require_aligned(cpu: &Cpu, op: &Op, alignment: u64) -> Step {
@@ -207,6 +210,12 @@ impl<const N: usize> Place for Any<N> {
 }
 
 impl Op {
+    /// Whether [`Indexed`] gives the address of the memory operand, in 64-bit code.
+    #[inline(always)]
+    pub fn is_flat(&self) -> bool {
+        self.scale < 4 && self.base < slot::NEXT_RIP
+    }
+
     /// The segment of the memory operand.
     pub fn sreg(&self) -> Sreg {
         Sreg::ALL[usize::from(self.segment - slot::SEGMENT_BASES)]
@@ -224,6 +233,13 @@ impl Cpu {
         };
         let index = self.regs[op.index] << (op.scale & 3);
         base.wrapping_add(index).wrapping_add_signed(op.displacement.into()) & op.address_mask()
+    }
+
+    /// The memory operand's address, if segments and the address size do nothing to it but add. It
+    /// may not be canonical.
+    #[inline(always)]
+    pub(super) fn flat_address(&self, op: &Op) -> Option<Linear> {
+        (self.code_bits == 64 && op.is_flat()).then(|| Indexed::<0>::linear(self, op))
     }
 
     pub(super) fn set_high_byte(&mut self, register: u8, value: u64) {

@@ -5,15 +5,16 @@
 use std::arch::asm;
 use std::ptr::{self, NonNull};
 
-use vm_memory::{GuestMemoryBackend, GuestMemoryRegion};
+use bytemuck::Pod;
 
-use super::{GuestAddress, Ram};
+use super::{GuestAddress, HIGH_RAM_START, LOW_RAM_LIMIT, Ram};
 
 /// Copies an operand with a single access if it has the size of a register. A general copy may
 /// store a byte twice, and so undo another vCPU's store that came between.
 ///
 /// # Safety
 /// Both ranges of `len` bytes are valid, and they do not overlap.
+#[inline]
 unsafe fn copy(from: *const u8, to: *mut u8, len: usize) {
     // SAFETY: passed on from the caller.
     unsafe {
@@ -32,11 +33,14 @@ impl Ram {
     /// Where the host sees `len` bytes at `at`; `None` unless all of them are RAM.
     #[inline]
     pub fn host_address(&self, at: GuestAddress, len: usize) -> Option<NonNull<u8>> {
-        self.mapping.iter().find_map(|region| {
-            let offset = at.0.checked_sub(region.start_addr().0)?;
-            let fits = offset.checked_add(len as u64)? <= region.len();
-            NonNull::new(region.as_ptr().wrapping_add(offset as usize)).filter(|_| fits)
-        })
+        let low = self.size.min(LOW_RAM_LIMIT);
+        let (base, offset, size) = match at.0.checked_sub(HIGH_RAM_START) {
+            None => (self.bases[0], at.0, low),
+            Some(offset) => (self.bases[1], offset, self.size - low),
+        };
+        let fits = offset.checked_add(len as u64)? <= size;
+        NonNull::new(ptr::with_exposed_provenance_mut(base.wrapping_add(offset as usize)))
+            .filter(|_| fits)
     }
 
     /// Whether there is RAM at `at`.
@@ -51,6 +55,13 @@ impl Ram {
         self.host_address(at, data.len())
             .map(|host| unsafe { copy(host.as_ptr(), data.as_mut_ptr(), data.len()) })
             .is_some()
+    }
+
+    /// `None` where there is no RAM.
+    #[inline(always)]
+    pub fn read_value<T: Pod>(&self, at: GuestAddress) -> Option<T> {
+        // SAFETY: the range lies in our mapping, and any bytes are a `T`.
+        self.host_address(at, size_of::<T>()).map(|host| unsafe { host.cast().read_unaligned() })
     }
 
     /// A little-endian value of up to eight bytes; zero where there is no RAM.

@@ -21,6 +21,8 @@ pub const HIGH_RAM_START: u64 = 1 << 32;
 pub struct Ram {
     mapping: GuestMemoryMmap,
     size: u64,
+    /// The host's addresses of the RAM below the hole and above it.
+    bases: [usize; 2],
 }
 
 impl Ram {
@@ -39,7 +41,10 @@ impl Ram {
                 libc::madvise(region.as_ptr().cast(), region.len() as usize, libc::MADV_HUGEPAGE)
             };
         }
-        Ok(Self { mapping, size })
+        let bases = [0, 1].map(|index| {
+            mapping.iter().nth(index).map_or(0, |region| region.as_ptr().expose_provenance())
+        });
+        Ok(Self { mapping, size, bases })
     }
 
     /// Total bytes of RAM.

@@ -3,21 +3,26 @@
 use bytemuck::Pod;
 use iced_x86::{Code, CpuidFeature, Mnemonic as M, OpKind};
 
-use crate::asf::{Cause, Checkpoint, Intent, LINE_SIZE, Line, Reference, Refusal};
+use crate::asf::{Cause, Checkpoint, LINE_SIZE, Line, Reference, Refusal};
 use crate::interp::code::{AsfOpcode, Insn};
 use crate::interp::cpu::slot::{RAX, RSP};
-use crate::interp::op::{Action, Op, ending, general, place};
-use crate::interp::operand::{Any, Memory, Place, Reg, Source};
+use crate::interp::op::{Action, Op, ending, general, linked, place, quick};
+use crate::interp::operand::{Address, Any, Indexed, Memory, Place, Reg, Source};
 use crate::interp::width::Width;
 use crate::interp::{Cpu, Pause, Step, Stop, require};
-use crate::x86::Linear;
+use crate::memory::PAGE_SIZE;
 use crate::x86::exception::Exception;
 
 pub fn lower(insn: &Insn, opcode: AsfOpcode) -> Action {
+    let links = insn.quick && insn.next_ip() < PAGE_SIZE;
     match opcode {
-        AsfOpcode::Speculate => general(speculate::<false>),
-        AsfOpcode::SpeculateInverted => general(speculate::<true>),
-        AsfOpcode::Commit => general(commit),
+        AsfOpcode::Speculate if links => {
+            linked(speculate::<false, true>, speculate::<false, false>)
+        }
+        AsfOpcode::Speculate => general(speculate::<false, false>),
+        AsfOpcode::SpeculateInverted => general(speculate::<true, false>),
+        AsfOpcode::Commit if links => linked(commit::<true>, commit::<false>),
+        AsfOpcode::Commit => general(commit::<false>),
         AsfOpcode::Abort => ending(abort),
         AsfOpcode::Release => general(release),
         AsfOpcode::Locked if insn.in_region => lower_locked(insn),
@@ -31,6 +36,8 @@ pub fn lower(insn: &Insn, opcode: AsfOpcode) -> Action {
 
 fn lower_locked(insn: &Insn) -> Action {
     let (size, stores) = (insn.memory_size().size(), insn.op0_kind() == OpKind::Memory);
+    let is_quick =
+        insn.quick && insn.op.is_flat() && insn.op.operands[usize::from(stores)] < place::HIGH_BYTE;
     match (insn.mnemonic(), stores) {
         (M::Prefetch, _) => {
             general(|cpu: &mut Cpu, op: &Op| prefetch(cpu, op, Reference::LockPrefetch))
@@ -38,12 +45,14 @@ fn lower_locked(insn: &Insn) -> Action {
         (M::Prefetchw, _) => {
             general(|cpu: &mut Cpu, op: &Op| prefetch(cpu, op, Reference::LockPrefetchW))
         }
-        (M::Mov, _) => by_width!(size, W => match (stores, insn.op.operands[usize::from(stores)]) {
-            (false, ..place::HIGH_BYTE) => general(load::<W, Reg<0>>),
-            (false, _) => general(load::<W, Any<0>>),
-            (true, ..place::HIGH_BYTE) => general(store::<W, Reg<1>>),
-            (true, _) => general(store::<W, Any<1>>),
-        }),
+        (M::Mov, false) if is_quick => {
+            by_width!(size, W => quick(load_quickly::<W>, load::<W>))
+        }
+        (M::Mov, true) if is_quick => {
+            by_width!(size, W => quick(store_quickly::<W>, store::<W>))
+        }
+        (M::Mov, false) => by_width!(size, W => general(load::<W>)),
+        (M::Mov, true) => by_width!(size, W => general(store::<W>)),
         (M::Movdqa, false) => general(load_xmm::<u128, 16>),
         (M::Movdqa, true) => general(store_xmm::<u128, 16>),
         (_, false) => by_width!(size, T in [u32, u64] u128 => general(load_xmm::<T, 1>)),
@@ -77,36 +86,52 @@ fn settle(cpu: &Cpu, outcome: Result<(), Refusal>) -> Step {
 
 /// Like COMMIT, it branches to the next instruction, whose block differs inside a region.
 #[inline(always)]
-fn speculate<const INVERTED: bool>(cpu: &mut Cpu, op: &Op) -> Step<u64> {
-    require_asf_mode(cpu)?;
+fn speculate<const INVERTED: bool, const QUICK: bool>(cpu: &mut Cpu, op: &Op) -> Step<u64> {
+    if !QUICK {
+        require_asf_mode(cpu)?;
+    }
     if cpu.shared.crowded.get() {
         return Err(Stop::Crowded);
     }
     let checkpoint = Checkpoint { rip: cpu.next_rip(op), rsp: cpu.regs[RSP] };
     let mut asf = cpu.shared.asf.borrow_mut();
-    let (first, outermost) = (!asf.any_open(), !asf.in_region(cpu.id));
+    let outermost = !asf.in_region(cpu.id);
+    let pauses = cpu.manner.at_region_edges || (cpu.manner.until_region && !asf.any_open());
+    if QUICK && pauses {
+        return Err(Stop::Missed);
+    }
     let outcome = asf.speculate(cpu.id, checkpoint, INVERTED);
     drop(asf);
-    settle(cpu, outcome)?;
+    outcome.map_err(|refusal| if QUICK { Stop::Missed } else { cpu.refuse(refusal) })?;
     cpu.set_asf_status(0);
-    if outermost {
-        cpu.follow_regions();
-        if cpu.shared.recording.get() {
-            cpu.record_begin();
-        }
-        if cpu.manner.at_region_edges || (first && cpu.manner.until_region) {
-            cpu.pause_after(Pause::RegionOpened);
-        }
+    cpu.follow_regions(true, true);
+    if outermost && cpu.shared.recording.get() {
+        cpu.note_position(op);
+        cpu.record_begin();
+    }
+    if outermost && pauses {
+        cpu.pause_after(Pause::RegionOpened);
     }
     Ok(checkpoint.rip)
 }
 
+/// The quick body is for an outermost region, so that what follows it is always the same block.
 #[inline(always)]
-fn commit(cpu: &mut Cpu, op: &Op) -> Step<u64> {
-    let outcome = cpu.shared.asf.borrow_mut().commit(cpu.id);
-    settle(cpu, outcome)?;
+fn commit<const QUICK: bool>(cpu: &mut Cpu, op: &Op) -> Step<u64> {
+    let mut asf = cpu.shared.asf.borrow_mut();
+    let outermost = asf.nesting(cpu.id) == 1;
+    if QUICK && (!outermost || cpu.manner.at_region_edges) {
+        return Err(Stop::Missed);
+    }
+    let (outcome, any_open) = (asf.commit(cpu.id), asf.any_open());
+    drop(asf);
+    if !QUICK {
+        settle(cpu, outcome)?;
+    }
     cpu.set_asf_status(0);
-    if !cpu.follow_regions() {
+    if outermost {
+        cpu.follow_regions(any_open, false);
+        cpu.note_position(op);
         cpu.after_region();
     }
     Ok(cpu.next_rip(op))
@@ -129,42 +154,38 @@ fn release(cpu: &mut Cpu, op: &Op) -> Step {
     settle(cpu, outcome)
 }
 
-#[inline(always)]
-fn address(cpu: &Cpu, op: &Op, len: usize, intent: Intent) -> Step<Linear> {
-    cpu.linear(op.sreg(), cpu.effective_address(op), len, intent)
-}
-
 fn prefetch(cpu: &mut Cpu, op: &Op, reference: Reference) -> Step {
-    let intent = if reference == Reference::LockPrefetchW { Intent::Write } else { Intent::Read };
-    cpu.reference(address(cpu, op, 1, intent)?, 1, reference).map(drop)
+    let at = cpu.linear(op.sreg(), cpu.effective_address(op), 1, reference.intent())?;
+    cpu.reference(at, 1, reference).map(drop)
+}
+
+fn load<W: Width>(cpu: &mut Cpu, op: &Op) -> Step {
+    let value: W = cpu.load_operand(op, Reference::LockLoad)?;
+    Any::<0>::write::<W>(cpu, op, value.into())
+}
+
+fn store<W: Width>(cpu: &mut Cpu, op: &Op) -> Step {
+    let value = W::truncate(Any::<1>::read::<W>(cpu, op)?);
+    cpu.store_operand(op, value, Reference::LockStore)
 }
 
 #[inline(always)]
-fn lock_load<T: Pod>(cpu: &mut Cpu, op: &Op) -> Step<T> {
-    cpu.load_at(address(cpu, op, size_of::<T>(), Intent::Read)?, Reference::LockLoad)
+fn load_quickly<W: Width>(cpu: &mut Cpu, op: &Op) -> Step {
+    let value: W =
+        cpu.admit_quickly(op, Indexed::<1>::linear(cpu, op), Reference::LockLoad)?.read();
+    Reg::<0>::write::<W>(cpu, op, value.into())
 }
 
 #[inline(always)]
-fn lock_store<T: Pod>(cpu: &mut Cpu, op: &Op, value: T) -> Step {
-    cpu.store_at(address(cpu, op, size_of::<T>(), Intent::Write)?, value, Reference::LockStore)
-}
-
-#[inline(always)]
-fn load<W: Width, A: Place>(cpu: &mut Cpu, op: &Op) -> Step {
-    let value: W = lock_load(cpu, op)?;
-    A::write::<W>(cpu, op, value.into())
-}
-
-#[inline(always)]
-fn store<W: Width, B: Source>(cpu: &mut Cpu, op: &Op) -> Step {
-    let value = W::truncate(B::read::<W>(cpu, op)?);
-    lock_store(cpu, op, value)
+fn store_quickly<W: Width>(cpu: &mut Cpu, op: &Op) -> Step {
+    let (at, value) = (Indexed::<0>::linear(cpu, op), Reg::<1>::read::<W>(cpu, op)?);
+    cpu.admit_quickly(op, at, Reference::LockStore).map(|spot| spot.write(W::truncate(value)))
 }
 
 fn load_xmm<T: Pod + Into<u128>, const ALIGNMENT: u64>(cpu: &mut Cpu, op: &Op) -> Step {
     cpu.require_sse()?;
     Any::<1>::require_aligned(cpu, op, ALIGNMENT)?;
-    let value: u128 = lock_load::<T>(cpu, op)?.into();
+    let value: u128 = cpu.load_operand::<T>(op, Reference::LockLoad)?.into();
     cpu.fpu.ymm[usize::from(op.operands[0])][..16].copy_from_slice(&value.to_le_bytes());
     Ok(())
 }
@@ -173,5 +194,5 @@ fn store_xmm<T: Pod, const ALIGNMENT: u64>(cpu: &mut Cpu, op: &Op) -> Step {
     cpu.require_sse()?;
     Any::<0>::require_aligned(cpu, op, ALIGNMENT)?;
     let value = &cpu.fpu.ymm[usize::from(op.operands[1])][..size_of::<T>()];
-    lock_store::<T>(cpu, op, bytemuck::pod_read_unaligned(value))
+    cpu.store_operand::<T>(op, bytemuck::pod_read_unaligned(value), Reference::LockStore)
 }

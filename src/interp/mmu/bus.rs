@@ -21,9 +21,7 @@ fn line_address(line: Line) -> GuestAddress {
 impl LineMemory for Interpreter {
     #[inline(always)]
     fn read_line(&self, line: Line) -> LineData {
-        let mut data = [0; LINE_SIZE];
-        self.ram.read(line_address(line), &mut data);
-        data
+        self.ram.read_value(line_address(line)).expect("only RAM is protected")
     }
 
     fn write_line(&self, line: Line, data: &LineData) {

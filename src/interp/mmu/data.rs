@@ -6,7 +6,7 @@ use bytemuck::Pod;
 use super::bus::lines;
 use super::tlb::Spot;
 use super::translate::Span;
-use crate::asf::{Intent, LINE_SIZE, Line, Reference, Refusal, Target};
+use crate::asf::{Intent, LINE_SIZE, Line, Reference, Target};
 use crate::interp::op::Op;
 use crate::interp::{Cpu, Step, Stop, require};
 use crate::memory::PAGE_SIZE;
@@ -22,22 +22,18 @@ const MAX_ACCESS: usize = 512;
 impl Cpu {
     #[inline]
     pub(in crate::interp) fn load<T: Pod>(&mut self, sreg: Sreg, offset: u64) -> Step<T> {
-        self.load_at(self.linear(sreg, offset, size_of::<T>(), Intent::Read)?, Reference::Load)
+        self.load_as(sreg, offset, Reference::Load)
     }
 
     #[inline]
     pub(in crate::interp) fn store<T: Pod>(&mut self, sreg: Sreg, offset: u64, value: T) -> Step {
-        let at = self.linear(sreg, offset, size_of::<T>(), Intent::Write)?;
-        self.store_at(at, value, Reference::Store)
+        self.store_as(sreg, offset, value, Reference::Store)
     }
 
     #[inline(always)]
-    pub(in crate::interp) fn load_at<T: Pod>(
-        &mut self,
-        at: Linear,
-        reference: Reference,
-    ) -> Step<T> {
-        if let Some(spot) = self.admit(at, reference)? {
+    fn load_as<T: Pod>(&mut self, sreg: Sreg, offset: u64, reference: Reference) -> Step<T> {
+        let at = self.linear(sreg, offset, size_of::<T>(), Intent::Read)?;
+        if let Some(spot) = self.admit(at, reference) {
             return Ok(spot.read());
         }
         let mut value = T::zeroed();
@@ -45,58 +41,127 @@ impl Cpu {
     }
 
     #[inline(always)]
-    pub(in crate::interp) fn store_at<T: Pod>(
+    fn store_as<T: Pod>(
         &mut self,
-        at: Linear,
+        sreg: Sreg,
+        offset: u64,
         value: T,
         reference: Reference,
     ) -> Step {
-        if let Some(spot) = self.admit(at, reference)? {
-            spot.modify(|_| (value, ()));
+        let at = self.linear(sreg, offset, size_of::<T>(), Intent::Write)?;
+        if let Some(spot) = self.admit(at, reference) {
+            spot.write(value);
             return Ok(());
         }
         self.write_bytes(at, bytemuck::bytes_of(&value), reference)
     }
 
+    #[inline(always)]
+    pub(in crate::interp) fn load_operand<T: Pod>(
+        &mut self,
+        op: &Op,
+        reference: Reference,
+    ) -> Step<T> {
+        #[inline(never)]
+        fn otherwise<T: Pod>(cpu: &mut Cpu, op: &Op, reference: Reference) -> Step<T> {
+            cpu.load_as(op.sreg(), cpu.effective_address(op), reference)
+        }
+        if let Some(at) = self.flat_address(op)
+            && let Some(spot) = self.admit(at, reference)
+        {
+            return Ok(spot.read());
+        }
+        otherwise(self, op, reference)
+    }
+
+    #[inline(always)]
+    pub(in crate::interp) fn store_operand<T: Pod>(
+        &mut self,
+        op: &Op,
+        value: T,
+        reference: Reference,
+    ) -> Step {
+        #[inline(never)]
+        fn otherwise<T: Pod>(cpu: &mut Cpu, op: &Op, value: T, reference: Reference) -> Step {
+            cpu.store_as(op.sreg(), cpu.effective_address(op), value, reference)
+        }
+        if let Some(at) = self.flat_address(op)
+            && let Some(spot) = self.admit(at, reference)
+        {
+            spot.write(value);
+            return Ok(());
+        }
+        otherwise(self, op, value, reference)
+    }
+
     /// The short form of [`Self::reference`], for a value that the TLB leads to. `None` if it
     /// needs the long one, and then nothing has happened.
     #[inline(always)]
-    fn admit<T: Pod>(&self, at: Linear, reference: Reference) -> Step<Option<Spot<'_, T>>> {
-        let Some(spot) = self.tlb.spot::<T>(at, reference.stores()) else { return Ok(None) };
-        if self.careful {
-            if self.rigorous || at.0 as usize % LINE_SIZE + size_of::<T>() > LINE_SIZE {
-                return Ok(None);
-            }
-            let (physical, len) = (spot.physical(), size_of::<T>());
-            let line = Line(physical.0 / LINE_SIZE as u64);
-            let target = Target { line, write_back: spot.is_write_back() };
-            match reference {
-                Reference::Load => self.report_line::<false, false>(target),
-                Reference::Store => self.report_line::<false, true>(target),
-                Reference::LockLoad => self.report_line::<true, false>(target),
-                Reference::LockStore => self.report_line::<true, true>(target),
-                Reference::LockPrefetch | Reference::LockPrefetchW => return Ok(None),
-            }
-            .map_err(|refusal| self.refuse(refusal))?;
-            if self.shared.recording.get() {
-                self.record_access(at, (physical, len), reference);
-            }
+    fn admit<T: Pod>(&self, at: Linear, reference: Reference) -> Option<Spot<'_, T>> {
+        if !self.careful {
+            return self.tlb.spot(at, reference.stores());
         }
-        Ok(Some(spot))
+        self.admit_carefully::<T, false>(at, reference)
+    }
+
+    /// The same for a quick body in a region.
+    #[inline(always)]
+    pub(in crate::interp) fn admit_quickly<T: Pod>(
+        &mut self,
+        op: &Op,
+        at: Linear,
+        reference: Reference,
+    ) -> Step<Spot<'_, T>> {
+        if self.shared.recording.get() {
+            self.note_position(op);
+        }
+        self.admit_carefully::<T, true>(at, reference).ok_or(Stop::Missed)
+    }
+
+    #[inline(always)]
+    fn admit_carefully<T: Pod, const INLINE: bool>(
+        &self,
+        at: Linear,
+        reference: Reference,
+    ) -> Option<Spot<'_, T>> {
+        let (spot, len) = (self.tlb.spot::<T>(at, reference.stores())?, size_of::<T>());
+        if self.rigorous || at.0 as usize % LINE_SIZE + len > LINE_SIZE {
+            return None;
+        }
+        let line = Line(spot.physical().0 / LINE_SIZE as u64);
+        let target = Target { line, write_back: spot.is_write_back() };
+        let allowed = match reference {
+            _ if INLINE => self.is_allowed(reference, target),
+            Reference::Load => self.report_line::<false, false>(target),
+            Reference::Store => self.report_line::<false, true>(target),
+            Reference::LockLoad => self.report_line::<true, false>(target),
+            Reference::LockStore => self.report_line::<true, true>(target),
+            Reference::LockPrefetch | Reference::LockPrefetchW => false,
+        };
+        if !allowed {
+            return None;
+        }
+        if self.shared.recording.get() {
+            self.record_in_line(at, spot.physical(), len, reference);
+        }
+        Some(spot)
+    }
+
+    /// What ASF refuses, it refuses again in the long form.
+    #[inline(always)]
+    fn is_allowed(&self, reference: Reference, target: Target) -> bool {
+        self.shared.asf.borrow_mut().reference(self.id, reference, &[target], &*self.shared).is_ok()
     }
 
     #[inline(never)]
-    fn report_line<const LOCK: bool, const STORE: bool>(
-        &self,
-        target: Target,
-    ) -> Result<(), Refusal> {
+    fn report_line<const LOCK: bool, const STORE: bool>(&self, target: Target) -> bool {
         let reference = match (LOCK, STORE) {
             (false, false) => Reference::Load,
             (false, true) => Reference::Store,
             (true, false) => Reference::LockLoad,
             (true, true) => Reference::LockStore,
         };
-        self.shared.asf.borrow_mut().reference(self.id, reference, &[target], &*self.shared)
+        self.is_allowed(reference, target)
     }
 
     /// Replaces the memory operand by the first half of `change`'s result, and returns the second.
@@ -109,7 +174,7 @@ impl Cpu {
         let at =
             self.linear(op.sreg(), self.effective_address(op), size_of::<T>(), Intent::Write)?;
         let atomic = locked && self.shared.crowded.get();
-        if !atomic && let Some(spot) = self.admit(at, Reference::Store)? {
+        if !atomic && let Some(spot) = self.admit(at, Reference::Store) {
             return Ok(spot.modify(change));
         }
         let span = self.reference(at, size_of::<T>(), Reference::Store)?;

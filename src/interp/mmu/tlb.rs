@@ -9,9 +9,9 @@ use crate::x86::Linear;
 use crate::x86::paging::{Access, Mapping};
 
 const BANK: usize = 2048;
-/// The banks are for supervisor data, user data, supervisor code and user code. One more stays empty.
+/// The banks are for supervisor data, user data, nothing, supervisor code and user code.
 const ENTRIES: usize = 5 * BANK;
-const CODE: usize = 2 * BANK;
+const CODE: usize = 3 * BANK;
 /// No page has this address.
 const NO_PAGE: u64 = 1;
 /// log2 of the largest page.
@@ -54,7 +54,7 @@ struct Filled {
 enum Bank {
     Supervisor = 0,
     User = BANK,
-    Empty = 4 * BANK,
+    Empty = 2 * BANK,
 }
 
 /// A value in RAM that the TLB leads to.
@@ -82,12 +82,17 @@ impl<T: Pod> Spot<'_, T> {
         unsafe { (*self.host).0 }
     }
 
+    #[inline(always)]
+    pub fn write(self, value: T) {
+        // SAFETY: the TLB yields guest RAM.
+        unsafe { (*self.host).0 = value };
+    }
+
     /// Replaces the value by the first half of `change`'s result, and returns the second.
     #[inline(always)]
     pub fn modify<R>(self, change: impl FnOnce(T) -> (T, R)) -> R {
         let (new, result) = change(self.read());
-        // SAFETY: as above.
-        unsafe { (*self.host).0 = new };
+        self.write(new);
         result
     }
 }
@@ -114,7 +119,8 @@ fn page(at: Linear) -> u64 {
 
 #[inline(always)]
 fn index(bank: usize, at: Linear) -> usize {
-    bank + (at.0 / PAGE_SIZE) as usize % BANK
+    // Unlike a sum, this is not split over the fields' addresses.
+    bank ^ ((at.0 / PAGE_SIZE) as usize % BANK)
 }
 
 fn bank(user: bool, access: Access) -> usize {
@@ -203,7 +209,7 @@ impl Tlb {
     /// The physical address of an instruction.
     #[inline(always)]
     pub fn code(&self, at: Linear) -> Option<GuestAddress> {
-        let entry = &self.entries[index(self.own as usize % CODE + CODE, at)];
+        let entry = &self.entries[CODE + index(self.own as usize & BANK, at)];
         (entry.read == page(at)).then(|| GuestAddress(at.plus(entry.addend).0))
     }
 
@@ -256,7 +262,7 @@ impl Tlb {
 
     /// Drops the page at `at`: all of it, if it is large.
     pub fn invalidate(&mut self, at: Linear) {
-        for bank in (0..Bank::Empty as usize).step_by(BANK) {
+        for bank in (0..ENTRIES).step_by(BANK) {
             let entry = &mut self.entries[index(bank, at)];
             if entry.read == page(at) {
                 *entry = EMPTY;

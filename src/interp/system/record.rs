@@ -134,6 +134,7 @@ impl Cpu {
         (own, own.wrapping_add(self.elsewhere))
     }
 
+    #[inline(never)]
     pub(in crate::interp) fn record_begin(&self) {
         let top = Linear(self.regs[RSP]);
         let stack_top = self.tlb.spot::<u64>(top, false).map(Spot::read).unwrap_or_else(|| {
@@ -148,26 +149,41 @@ impl Cpu {
     }
 
     /// Notes a data access within a page, which ASF has just allowed.
-    #[inline(never)]
     pub(in crate::interp) fn record_access(
         &self,
         linear: Linear,
         (at, len): (GuestAddress, usize),
         reference: Reference,
     ) {
+        let mut done = 0;
+        while done < len {
+            let at = GuestAddress(at.0 + done as u64);
+            let part = (len - done).min(LINE_SIZE - at.0 as usize % LINE_SIZE);
+            self.record_in_line(linear.plus(done as u64), at, part, reference);
+            done += part;
+        }
+    }
+
+    #[inline(never)]
+    pub(in crate::interp) fn record_in_line(
+        &self,
+        linear: Linear,
+        at: GuestAddress,
+        len: usize,
+        reference: Reference,
+    ) {
+        let (line, offset) = (Line(at.0 / LINE_SIZE as u64), at.0 % LINE_SIZE as u64);
         if self.shared.asf().has_victims() {
             self.shared.record_victory(self.actor(false), (at, len), reference.intent());
         }
-        let (asf, mut recorder) = (self.shared.asf(), self.shared.recorder.borrow_mut());
-        let draft = &mut recorder.drafts[self.id];
-        for line in lines(at, len).filter(|&line| asf.state(self.id, line).is_some()) {
+        if self.shared.asf().state(self.id, line).is_some() {
+            let draft = &mut self.shared.recorder.borrow_mut().drafts[self.id];
             if draft.touches.len() == draft.touches.capacity() {
                 draft.merge_touches();
             }
-            let address = linear.plus((line.0 * LINE_SIZE as u64).wrapping_sub(at.0)).0;
-            let bytes = mask(line, at, len);
+            let bytes = u64::MAX >> (LINE_SIZE - len) << offset;
             let (read, written) = if reference.stores() { (0, bytes) } else { (bytes, 0) };
-            draft.touches.push(Touch { line, address, read, written });
+            draft.touches.push(Touch { line, address: linear.0 - offset, read, written });
         }
     }
 
@@ -177,6 +193,7 @@ impl Cpu {
     }
 
     /// After COMMIT, or just before the rollback.
+    #[inline(never)]
     pub(in crate::interp) fn record_end(&self) {
         let ending = self.shared.asf().ending(self.id);
         let recorder = &mut *self.shared.recorder.borrow_mut();

@@ -20,20 +20,14 @@ impl Cpu {
         };
     }
 
-    /// Sets the vCPU up for the regions that are open now. Returns whether one is its own.
+    /// Sets the vCPU up for the regions that are open now.
     #[inline(always)]
-    pub(in crate::interp) fn follow_regions(&mut self) -> bool {
-        let asf = self.shared.asf();
-        let (any_open, in_region) = (asf.any_open(), asf.in_region(self.id));
-        if !any_open {
-            self.shared.code_contended.set(false);
-        }
-        self.careful = any_open || self.rigorous || self.stepwise;
+    pub(in crate::interp) fn follow_regions(&mut self, any_open: bool, in_region: bool) {
+        self.careful = any_open | self.rigorous | self.stepwise;
         self.tlb.set_blind(self.careful);
         if self.chain != Chain::NONE {
             self.chain = Chain::of(Pace::new(in_region, false));
         }
-        in_region
     }
 
     /// For the end of an outermost region.
