@@ -7,7 +7,7 @@ use super::code::Chain;
 use super::flags::Flags;
 use super::insn::VectorUnit;
 use super::mmu::Tlb;
-use super::op::Op;
+use super::op::{MAX_BLOCK, Op};
 use super::system::DebugTraps;
 use super::width::Width;
 use super::{Interpreter, Manner, Pause, Step, Stop, require};
@@ -258,6 +258,12 @@ impl Cpu {
     #[inline(always)]
     pub(super) fn next_rip(&self, op: &Op) -> u64 {
         self.rip_of(op).wrapping_add(op.len.into())
+    }
+
+    /// Whether anything may run after `op`.
+    #[inline(always)]
+    pub(super) fn has_budget(&self, op: &Op) -> bool {
+        self.budget - i32::from(op.count) > MAX_BLOCK as i32
     }
 
     /// Says which instruction is running, for the records of regions.

@@ -292,12 +292,6 @@ fn begin_general(cpu: &mut Cpu, op: OpRef) {
     cpu.note_position(&op);
 }
 
-/// Whether anything may run after `op`.
-#[inline(always)]
-fn has_budget(cpu: &Cpu, op: OpRef) -> bool {
-    cpu.budget - i32::from(op.count) > MAX_BLOCK as i32
-}
-
 #[inline(never)]
 fn run_general<T: Flow, G: Body<T>>(cpu: &mut Cpu, op: OpRef) {
     if let Some(next) = perform::<T, G>(cpu, op) {
@@ -311,7 +305,7 @@ fn run_general<T: Flow, G: Body<T>>(cpu: &mut Cpu, op: OpRef) {
 fn perform<T: Flow, G: Body<T>>(cpu: &mut Cpu, op: OpRef) -> Option<OpRef> {
     begin_general(cpu, op);
     match G::invoke(cpu, &op).map(T::target) {
-        Ok(None) if !T::ENDS_BLOCK && !cpu.attention && has_budget(cpu, op) => {
+        Ok(None) if !T::ENDS_BLOCK && !cpu.attention && cpu.has_budget(&op) => {
             return Some(op.next());
         }
         Ok(Some(target)) if !cpu.attention => return chain(cpu, op, target),
@@ -377,7 +371,7 @@ fn follow_link(cpu: &mut Cpu, op: OpRef) {
     // `Block::push` cleared the link, and only `make_link` sets it. The blocks of a page are
     // dropped together, so the target is as fresh as this op.
     match NonNull::new(std::ptr::with_exposed_provenance_mut(op.imm() as usize)) {
-        Some(target) if has_budget(cpu, op) => {
+        Some(target) if cpu.has_budget(&op) => {
             charge(cpu, op);
             OpRef(target).run(cpu);
         }

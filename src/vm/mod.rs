@@ -246,7 +246,7 @@ impl Machine {
         let all = states
             .iter()
             .enumerate()
-            .map(|(id, state)| Cpu::new(&interpreter, id, state))
+            .map(|(id, state)| *Cpu::new(&interpreter, id, state))
             .collect();
         let cpus = Cpus { interpreter, all, runnable: u64::MAX >> (64 - cpus) };
         let handle = Handle { platform, doorbell };

@@ -52,7 +52,8 @@ impl From<Error> for Interrupted {
 /// The interpreter's vCPUs. One that is on KVM has a stale state here.
 pub struct Cpus {
     pub interpreter: Rc<Interpreter>,
-    pub all: Vec<Box<Cpu>>,
+    /// Side by side: each on pages of its own, their busiest fields would fight for one cache set.
+    pub all: Vec<Cpu>,
     /// One bit for each that is interpreted, and not known to be idle.
     pub runnable: u64,
 }

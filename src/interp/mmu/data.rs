@@ -112,6 +112,10 @@ impl Cpu {
         at: Linear,
         reference: Reference,
     ) -> Step<Spot<'_, T>> {
+        // Only a general body can end a turn, and turns must end amid a region's accesses.
+        if !self.has_budget(op) {
+            return Err(Stop::Missed);
+        }
         if self.shared.recording.get() {
             self.note_position(op);
         }

@@ -48,7 +48,7 @@ impl Tripwires {
 
 impl Interpreter {
     /// `cpus` are all of the machine's.
-    pub fn set_tripwires(&self, tripwires: Tripwires, cpus: &mut [Box<Cpu>]) {
+    pub fn set_tripwires(&self, tripwires: Tripwires, cpus: &mut [Cpu]) {
         self.tripwires_set.set(!(tripwires.code.is_empty() && tripwires.data.is_empty()));
         self.tripwires.replace(tripwires);
         cpus.iter_mut().for_each(|cpu| cpu.tlb.clear());

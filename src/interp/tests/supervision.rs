@@ -94,7 +94,7 @@ fn tripwires_pause_a_region_and_leave_it_open() {
     let mut machine = pair(&[SPECULATE, NOP, NOP, DECLARE, &store, NOP, COMMIT], &[]);
     let watch = Watch { range: DATA + 10..DATA + 11, reads: false, writes: true };
     let tripwires = Tripwires { code: vec![CHECKPOINT + 1], data: vec![watch] };
-    machine.interpreter.set_tripwires(tripwires, &mut machine.cpus);
+    machine.interpreter.set_tripwires(tripwires, std::slice::from_mut(&mut machine.cpus[0]));
     let after_store = CHECKPOINT + (2 + DECLARE.len() + store.len()) as u64;
     let watched = Pause::Watchpoint { at: DATA + 10, wrote: true };
     for expected in [(Pause::Breakpoint, CHECKPOINT + 1), (watched, after_store)] {
@@ -104,6 +104,19 @@ fn tripwires_pause_a_region_and_leave_it_open() {
     }
     assert_eq!(turn(&mut machine, 0), Pause::Elapsed);
     assert_eq!(machine.interpreter.asf().counts().committed, 1);
+}
+
+#[test]
+fn a_turn_of_quick_bodies_can_end_after_each_access() {
+    let load = on(&[0xF0, 0x8B], DATA);
+    let mut machine = pair(&[SPECULATE, &load.repeat(8), COMMIT], &[]);
+    turn(&mut machine, 0);
+    for loads in 1..=8 {
+        machine.cpus[0].rip = CODE;
+        machine.cpus[0].resume(&mut { 1 + loads }, Manner::default());
+        assert_eq!(machine.cpus[0].rip(), CHECKPOINT + loads * load.len() as u64);
+        turn(&mut machine, 0);
+    }
 }
 
 #[test]
