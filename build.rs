@@ -19,7 +19,9 @@ fn main() {
         let mut words = compiler.split_whitespace();
         let output = Command::new(words.next().unwrap_or("cc"))
             .args(words)
-            .args(["-O2", "-Wall", "-Wextra", "-static", "-s", "-pthread", "-Ifirmware/include"])
+            .args(["-O2", "-Wall", "-Wextra", "-static", "-pthread", "-Ifirmware/include"])
+            // Reports name the demo's lines and variables.
+            .arg(if name == "demo" { "-g" } else { "-s" })
             .args(sources.iter().map(|source| Path::new("firmware/linux").join(source)))
             .arg("-o")
             .arg(Path::new(&out_dir).join(name))

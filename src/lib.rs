@@ -14,8 +14,10 @@ mod kvm;
 mod launch;
 mod memory;
 mod observe;
+mod report;
 mod share;
 mod symbols;
+mod trace;
 #[allow(dead_code, unused_imports)]
 mod vm;
 mod x86;

@@ -7,6 +7,7 @@ use std::time::Duration;
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 
+use super::report::ReportArguments;
 use super::seeds::SeedArguments;
 use crate::asf::{Isa, Model};
 use crate::launch::Options;
@@ -52,6 +53,8 @@ pub enum Command {
         #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
         append: Option<String>,
     },
+    /// Explain a trace: which regions abort, why, and who made them
+    Report(ReportArguments),
     /// Show what this host offers, and the fix for what it lacks
     Doctor,
     /// Delete the snapshots from which `run` and `demo` start
@@ -78,6 +81,9 @@ pub struct MachineArguments {
     /// Write counts of regions, aborts and instructions to this file as JSON
     #[arg(long, value_name = "FILE")]
     pub stats: Option<PathBuf>,
+    /// Record every region in this file, for `asfvm report`
+    #[arg(long, value_name = "FILE")]
+    pub trace: Option<PathBuf>,
     #[command(flatten)]
     pub seeding: SeedArguments,
     /// The hardware that holds protected lines: llb-N, c4, c8, lc, as, or off for no ASF
@@ -102,6 +108,7 @@ impl MachineArguments {
             kernel: self.kernel.clone(),
             timeout: self.timeout,
             seed: self.seeding.seed,
+            trace: None,
             cache: !self.no_cache,
         }
     }

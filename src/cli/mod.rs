@@ -2,6 +2,7 @@
 
 mod arguments;
 mod doctor;
+mod report;
 mod seeds;
 mod summary;
 
@@ -15,6 +16,7 @@ use clap::Parser;
 
 use self::arguments::{Arguments, Command, MachineArguments};
 use crate::launch::{self, Ending, Finished, Options};
+use crate::trace::{Trace, WriteError};
 
 // As in timeout(1), env(1) and `docker run`, which leave the lower codes to the program.
 const TIMED_OUT: u8 = 124;
@@ -27,6 +29,10 @@ const KILLED_BY: u8 = 128;
 enum Error {
     #[error(transparent)]
     Launch(#[from] launch::Error),
+    #[error(transparent)]
+    Trace(#[from] WriteError),
+    #[error(transparent)]
+    Report(#[from] report::Error),
     #[error("cannot write statistics to {}: {source}", path.display())]
     Stats { path: PathBuf, source: io::Error },
     #[error("cannot write to standard output: {0}")]
@@ -53,6 +59,7 @@ fn execute(command: Command) -> Result<u8, Error> {
             print(&report)?;
             return Ok(if healthy { 0 } else { FAILED });
         }
+        Command::Report(report) => return print(&report.execute()?).map(|()| 0),
         Command::ClearCache => return Ok(launch::clear_cache().map(|()| 0)?),
         Command::Demo(machine) => {
             let finished = start(&machine, launch::demo)?;
@@ -71,16 +78,19 @@ fn execute(command: Command) -> Result<u8, Error> {
     Ok(conclude(finished))
 }
 
-/// Runs a guest and writes its statistics, however it ends.
+/// Runs a guest and writes its trace and its statistics, however it ends.
 fn start(
     machine: &MachineArguments,
     guest: impl FnOnce(&Options) -> Result<Finished, launch::Error>,
 ) -> Result<Finished, Error> {
-    let Some(path) = &machine.stats else { return Ok(guest(&machine.options())?) };
+    let trace = machine.trace.as_deref().map(Trace::create).transpose()?;
+    let options = Options { trace, ..machine.options() };
+    let guest = || launch::traced(&options, guest);
+    let Some(path) = &machine.stats else { return Ok(guest()?) };
     let stats_error = |source| Error::Stats { path: path.clone(), source };
     // Opened first, so that a wrong path does not cost a whole run.
     let mut file = File::create(path).map_err(stats_error)?;
-    let finished = guest(&machine.options())?;
+    let finished = guest()?;
     serde_json::to_string_pretty(&finished.stats)
         .map_err(io::Error::from)
         .and_then(|json| writeln!(file, "{json}"))

@@ -19,13 +19,13 @@ mod system;
 mod tests;
 mod width;
 
-use std::cell::{Cell, Ref, RefCell};
+use std::cell::{Cell, OnceCell, Ref, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
 pub use cpu::Cpu;
 pub use dispatch::{Manner, Pause};
-pub use system::{Fatal, Tripwires, Watch};
+pub use system::{Fatal, StackNumbers, Standing, Tripwires, Watch};
 
 use crate::asf::Asf;
 use crate::devices::Platform;
@@ -91,6 +91,7 @@ pub struct Interpreter {
     retired: Cell<u64>,
     recording: Cell<bool>,
     recorder: RefCell<system::Recorder>,
+    stack_numbers: OnceCell<StackNumbers>,
     tripwires_set: Cell<bool>,
     tripwires: RefCell<Tripwires>,
 }
@@ -109,6 +110,7 @@ impl Interpreter {
             code_contended: Cell::new(false),
             retired: Cell::new(0),
             recording: Cell::new(false),
+            stack_numbers: OnceCell::new(),
             tripwires_set: Cell::new(false),
             tripwires: RefCell::default(),
         })

@@ -22,7 +22,9 @@ const INPUT_RETRY: Duration = Duration::from_millis(5);
 /// Boots until the guest switches off or fails. Linux without an initrd gets a busybox shell.
 pub fn boot(options: &Options, initrd: Option<&Path>, append: &str) -> Result<Finished, Error> {
     let mut initrd = initrd.map(|path| read_initrd(path, options.memory)).transpose()?;
-    let kernel = Kernel::open(&lookup::kernel(options.kernel.as_deref())?)?;
+    let path = lookup::kernel(options.kernel.as_deref())?;
+    let kernel = Kernel::open(&path)?;
+    options.note_kernel(&path);
     let starts_shell = kernel.is_linux() && initrd.is_none();
 
     // Linux lets the later of two options win, so the user has the last word.

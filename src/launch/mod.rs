@@ -18,6 +18,7 @@ mod signals;
 mod stdio;
 mod streams;
 mod terminal;
+mod tracing;
 mod warm;
 
 use std::io;
@@ -25,11 +26,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 pub use self::boot::boot;
-pub use self::run::{demo, run};
+pub use self::run::{built_in_program, demo, run};
 pub use self::signals::die_of;
+pub use self::tracing::traced;
 pub use self::warm::clear_cache;
 use crate::asf::{Isa, Model, Rule};
 use crate::observe::Stats;
+use crate::trace::{self, Trace};
 use crate::vm::{self, Engine};
 
 /// The machine that the user asked for.
@@ -44,6 +47,7 @@ pub struct Options {
     pub timeout: Option<Duration>,
     /// What the whole run follows from, beside its inputs.
     pub seed: Option<u64>,
+    pub trace: Option<Trace>,
     /// Whether `run` and `demo` may use the boot cache.
     pub cache: bool,
 }
@@ -89,6 +93,8 @@ pub enum Error {
     NotShared(String),
     #[error(transparent)]
     Machine(#[from] vm::Error),
+    #[error(transparent)]
+    Trace(#[from] trace::WriteError),
     #[error("a seeded run needs the interpreter, as KVM cannot repeat a run; drop --engine kvm")]
     SeedOnKvm,
     #[error("{} is not a Linux kernel; start it with `asfvm boot`", .0.display())]

@@ -46,11 +46,15 @@ pub fn run(
 ) -> Result<Finished, Error> {
     let directory = env::current_dir().map_err(Error::host("find the working directory"))?;
     let program = Program::find(name)?;
-    let share = Share::new(writable)?;
+    let mut share = Share::new(writable)?;
     let kernel = lookup::kernel(options.kernel.as_deref())?;
 
     let needed: Vec<_> =
         program.files.iter().map(|file| directory.join(file)).chain([directory.clone()]).collect();
+    if let Some(trace) = options.trace.clone() {
+        needed.iter().for_each(|path| trace.note_file(path));
+        share.on_read = Some(Box::new(move |path| trace.note_file(path)));
+    }
     let modules = match needed.iter().find(|path| !share.shows(path)) {
         Some(path) => Err(format!("{} is not among those that can be shared", path.display())),
         None => modules::for_sharing(&kernel)?.map_err(|missing| missing.to_string()),
@@ -87,10 +91,16 @@ pub fn run(
     start(options, &kernel, files, share, job)
 }
 
+/// The program of asfvm's own that the guest has at `path`.
+pub fn built_in_program(path: &Path) -> Option<&'static [u8]> {
+    (path == Path::new(DEMO_PATH)).then_some(DEMO)
+}
+
 /// Runs the built-in demonstration.
 pub fn demo(options: &Options) -> Result<Finished, Error> {
     let mut files = Initramfs::new();
     files.add_program(DEMO_PATH, DEMO);
+    options.trace.iter().for_each(|trace| trace.note_built_in(DEMO_PATH.as_ref(), DEMO));
     let job = Job {
         streams: Streams::OutputOnly,
         umask: 0,
@@ -110,6 +120,7 @@ fn start(
     share: Option<Share>,
     job: Job,
 ) -> Result<Finished, Error> {
+    options.note_kernel(kernel);
     files.add_program(INIT_PATH, INIT);
     let initrd = files.pack(options.memory)?;
 

@@ -101,7 +101,11 @@ impl<'a> Session<'a> {
             deadline: options.timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
             stats: Stats::default(),
             relaxed_rule: None,
-            supervisors: Vec::new(),
+            supervisors: options
+                .trace
+                .iter()
+                .map(|trace| trace.supervisor(options.model))
+                .collect(),
         })
     }
 

@@ -8,6 +8,8 @@ pub struct Site {
     pub rip: u64,
     pub cr3: u64,
     pub user: bool,
+    /// The tracer's number for the call stack there, or zero without a tracer.
+    pub stack: u32,
 }
 
 /// An outermost region.
@@ -16,9 +18,6 @@ pub struct RegionEnd {
     pub cpu: usize,
     /// Its SPECULATE.
     pub site: Site,
-    /// The word on top of the stack there: a return address, if SPECULATE is in a function that
-    /// begins regions for others. Zero if it could not be read.
-    pub stack_top: u64,
     /// Times are counts of the instructions that all vCPUs have interpreted.
     pub began: u64,
     pub ended: u64,
@@ -36,6 +35,8 @@ pub struct Abort {
     pub cause: Cause,
     /// The first instruction that it did not complete.
     pub rip: u64,
+    /// As in [`Site`], unless there is a conflict.
+    pub stack: u32,
     /// The access that it lost to, unless contention was injected.
     pub conflict: Option<Conflict>,
 }

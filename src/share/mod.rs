@@ -40,16 +40,20 @@ pub enum Error {
     Hidden(PathBuf),
 }
 
+/// Is told of each file that the guest opens only to read it.
+type OnRead = Box<dyn Fn(&Path) + Send>;
+
 /// The device. It holds nothing about the guest until that mounts it.
 pub struct Share {
     tree: Tree,
     session: Option<Session>,
+    pub on_read: Option<OnRead>,
 }
 
 impl Share {
     /// Shares the host's root, read-only but for the folders in `writable`.
     pub fn new(writable: &[PathBuf]) -> Result<Self, Error> {
-        Ok(Self { tree: Tree::new(Path::new("/"), writable)?, session: None })
+        Ok(Self { tree: Tree::new(Path::new("/"), writable)?, session: None, on_read: None })
     }
 
     /// The writable folders, by their real paths. None is inside another.
@@ -68,7 +72,12 @@ impl Share {
             self.session = Some(Session::new(most_open_files()));
             return Ok(answer);
         }
-        self.session.as_mut().ok_or(Errno::PROTO)?.answer(&self.tree, request, room)
+        let session = self.session.as_mut().ok_or(Errno::PROTO)?;
+        let answer = session.answer(&self.tree, request, room)?;
+        if let Some((tell, node)) = self.on_read.as_ref().zip(session.opened_to_read.take()) {
+            session.nodes.find(&self.tree, node).into_iter().for_each(|(_, path)| tell(path));
+        }
+        Ok(answer)
     }
 }
 

@@ -24,6 +24,8 @@ struct Handle {
 
 pub struct Session {
     pub nodes: Nodes,
+    /// The node of the last such file.
+    pub opened_to_read: Option<u64>,
     handles: HashMap<u64, Handle>,
     last_handle: u64,
     most_handles: usize,
@@ -31,7 +33,13 @@ pub struct Session {
 
 impl Session {
     pub fn new(most_handles: usize) -> Self {
-        Self { nodes: Nodes::new(), handles: HashMap::new(), last_handle: UNREADABLE, most_handles }
+        Self {
+            nodes: Nodes::new(),
+            opened_to_read: None,
+            handles: HashMap::new(),
+            last_handle: UNREADABLE,
+            most_handles,
+        }
     }
 
     /// Gives the body of the answer, for which the guest has `room` bytes.
@@ -53,6 +61,8 @@ impl Session {
                 let file = self.object(tree, node)?.open(OFlags::from_bits_retain(flags))?;
                 if OFlags::from_bits_retain(flags).intersects(OFlags::ACCMODE) {
                     change::drop_privileges(&file.again()?.into_writable()?)?;
+                } else {
+                    self.opened_to_read = Some(node);
                 }
                 return self.keep_open(node, file);
             }

@@ -2,13 +2,17 @@
 
 use std::fs::File;
 use std::io;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use object::elf::{self, FileHeader32, FileHeader64};
 use object::read::elf::{ElfFile, FileHeader, ProgramHeader};
-use object::{LittleEndian as LE, Object, ObjectSymbol, ReadCache, SymbolKind};
+use object::{LittleEndian as LE, Object, ObjectSymbol, ReadCache, ReadRef, SymbolKind};
 
 use super::demangle;
+
+/// How many symbols may lie inside another.
+const MOST_LABELS: usize = 32;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -44,27 +48,37 @@ pub struct Segment {
 pub struct Elf {
     /// Whether it can be loaded anywhere, as a PIE program or a shared library can.
     pub is_pie: bool,
+    /// Whether it is a vmlinux.
+    pub is_linux: bool,
     pub entry: u64,
     pub segments: Vec<Segment>,
+    /// Empty if the linker gave it none.
+    pub build_id: Vec<u8>,
     /// In order of address.
     symbols: Vec<Symbol>,
 }
 
 impl Elf {
     pub fn open(path: &Path) -> Result<Self, Error> {
-        let not_elf = || Error::NotElf(path.into());
-        let unreadable = |source| Error::Read { path: path.into(), source };
-        // Opening a FIFO would wait for a writer.
-        if !path.metadata().map_err(unreadable)?.is_file() {
-            return Err(not_elf());
-        }
-        let file = ReadCache::new(File::open(path).map_err(unreadable)?);
-        Self::parse::<FileHeader64<LE>>(&file)
-            .or_else(|| Self::parse::<FileHeader32<LE>>(&file))
-            .ok_or_else(not_elf)
+        Self::read(&ReadCache::new(Self::check(path)?)).ok_or_else(|| Error::NotElf(path.into()))
     }
 
-    fn parse<H: FileHeader<Endian = LE>>(data: &ReadCache<File>) -> Option<Self> {
+    /// Opens a file that begins as ELF files do.
+    pub fn check(path: &Path) -> Result<File, Error> {
+        let unreadable = |source| Error::Read { path: path.into(), source };
+        // Opening a FIFO would wait for a writer.
+        let is_file = path.metadata().map_err(unreadable)?.is_file();
+        let file = is_file.then(|| File::open(path)).transpose().map_err(unreadable)?;
+        let mut magic = [0; 4];
+        file.filter(|file| file.read_exact_at(&mut magic, 0).is_ok() && magic == elf::ELFMAG)
+            .ok_or_else(|| Error::NotElf(path.into()))
+    }
+
+    pub(super) fn read<'a>(data: impl ReadRef<'a>) -> Option<Self> {
+        Self::parse::<FileHeader64<LE>>(data).or_else(|| Self::parse::<FileHeader32<LE>>(data))
+    }
+
+    fn parse<'a, H: FileHeader<Endian = LE>>(data: impl ReadRef<'a>) -> Option<Self> {
         let file = ElfFile::<H, _>::parse(data).ok()?;
         let loaded = file.elf_program_headers().iter().filter(|s| s.p_type(LE) == elf::PT_LOAD);
         let segments = loaded.map(|segment| Segment {
@@ -90,10 +104,34 @@ impl Elf {
         symbols.dedup();
         Some(Self {
             is_pie: file.elf_header().e_type(LE) == elf::ET_DYN,
+            is_linux: file.section_by_name(".data..percpu").is_some(),
             entry: file.entry(),
             segments: segments.collect(),
+            build_id: file.build_id().ok().flatten().unwrap_or_default().into(),
             symbols,
         })
+    }
+
+    /// The segment that holds `address`.
+    pub fn segment_at(&self, address: u64) -> Option<&Segment> {
+        self.segments.iter().find(|segment| address.wrapping_sub(segment.address) < segment.size)
+    }
+
+    /// The symbol that holds `address`.
+    pub fn symbol_at(&self, address: u64) -> Option<&Symbol> {
+        let mut nearest = self.symbols_up_to(address).iter().rev().take(MOST_LABELS);
+        nearest.find(|symbol| address - symbol.address < symbol.size)
+    }
+
+    /// The same for code, where a label that has no size reaches to the next symbol.
+    pub fn function_at(&self, address: u64) -> Option<&Symbol> {
+        let start = self.segment_at(address)?.address;
+        let is_label = |symbol: &&Symbol| symbol.size == 0 && symbol.address >= start;
+        self.symbol_at(address).or_else(|| self.symbols_up_to(address).last().filter(is_label))
+    }
+
+    fn symbols_up_to(&self, address: u64) -> &[Symbol] {
+        &self.symbols[..self.symbols.partition_point(|symbol| symbol.address <= address)]
     }
 
     /// Every symbol called `name`, mangled or not. A C++ name may leave out its parameters. The

@@ -2,7 +2,12 @@
 
 #![allow(dead_code, unused_imports, reason = "until the commands that need it are in")]
 
-mod demangle;
+mod binary;
+pub mod demangle;
+mod dwarf;
 mod elf;
+mod fields;
 
+pub use self::binary::{Binary, debug_file_by_id};
+pub use self::dwarf::SourceLine;
 pub use self::elf::{Elf, Error, Segment, Symbol};

@@ -4,7 +4,7 @@ use super::scheduler::Cpus;
 use super::{End, Handle};
 use crate::asf::Asf;
 use crate::devices::Platform;
-use crate::interp::{Cpu, Fatal, Manner};
+use crate::interp::{Cpu, Fatal, Manner, StackNumbers};
 pub use crate::interp::{Pause, Tripwires, Watch};
 use crate::memory::Ram;
 use crate::observe::RegionEnd;
@@ -94,6 +94,11 @@ impl Controls<'_> {
     /// For [`Supervisor::start`].
     pub fn record_regions(&mut self) {
         self.cpus.interpreter.record_regions();
+    }
+
+    /// Has `numbers` called for each call stack that a record tells of.
+    pub fn number_stacks(&mut self, numbers: StackNumbers) {
+        self.cpus.interpreter.number_stacks(numbers);
     }
 
     /// Whether to hear of [`Pause::RegionOpened`] and [`Pause::RegionEnded`] for every region. An

@@ -6,15 +6,15 @@ use super::exception::{Exception, vector};
 use super::state::SystemState;
 use crate::memory::{GuestAddress, PAGE_SIZE, Ram};
 
-const PRESENT: u64 = 1 << 0;
-const WRITABLE: u64 = 1 << 1;
-const USER: u64 = 1 << 2;
+pub const PRESENT: u64 = 1 << 0;
+pub const WRITABLE: u64 = 1 << 1;
+pub const USER: u64 = 1 << 2;
 const ACCESSED: u64 = 1 << 5;
 const DIRTY: u64 = 1 << 6;
-const LARGE: u64 = 1 << 7;
+pub const LARGE: u64 = 1 << 7;
 const GLOBAL: u64 = 1 << 8;
 const NO_EXECUTE: u64 = 1 << 63;
-const FRAME: u64 = 0x000F_FFFF_FFFF_F000;
+pub const FRAME: u64 = 0x000F_FFFF_FFFF_F000;
 
 /// Bits of a page fault's error code.
 mod cause {

@@ -6,7 +6,7 @@ mod fetch;
 mod lower;
 
 pub use cache::{Cache, Chain, Progress};
-pub use decode::AsfOpcode;
+pub use decode::{AsfOpcode, Decoded, MAX_LEN, Reader};
 pub use lower::Insn;
 
 /// What a block is built for.

@@ -7,4 +7,4 @@ mod tlb;
 mod translate;
 
 pub use bus::{Requester, lines};
-pub use tlb::{Spot, Tlb};
+pub use tlb::Tlb;

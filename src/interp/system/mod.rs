@@ -9,9 +9,11 @@ mod monitor;
 mod record;
 mod region;
 mod segments;
+mod stacks;
 mod startup;
 
 pub use debug::DebugTraps;
 pub use event::Fatal;
 pub use monitor::{Tripwires, Watch};
 pub use record::{Actor, Recorder};
+pub use stacks::{StackNumbers, Standing};

@@ -1,8 +1,7 @@
 //! Keeping a record of each region, for those who watch the machine.
 
 use crate::asf::{Intent, LINE_SIZE, Line, Reference};
-use crate::interp::cpu::slot::RSP;
-use crate::interp::mmu::{Spot, lines};
+use crate::interp::mmu::lines;
 use crate::interp::{Cpu, Interpreter};
 use crate::memory::GuestAddress;
 use crate::observe::{Abort, Conflict, RegionEnd, Site, Winner};
@@ -30,7 +29,6 @@ struct Touch {
 #[derive(Default)]
 struct Draft {
     site: Site,
-    stack_top: u64,
     began: u64,
     retired: u64,
     /// In order of time, but merged when there are many.
@@ -120,12 +118,14 @@ impl Interpreter {
 }
 
 impl Cpu {
-    fn site(&self) -> Site {
-        Site { rip: self.here, cr3: self.sys.cr3, user: self.sys.cpl == 3 }
+    fn site(&self, stack: u32) -> Site {
+        Site { rip: self.here, cr3: self.sys.cr3, user: self.sys.cpl == 3, stack }
     }
 
     pub(in crate::interp) fn actor(&self, device: bool) -> Actor {
-        Actor { cpu: self.id, site: self.site(), device, time: self.counts().1 }
+        let time = self.counts().1;
+        let stack = if device { 0 } else { self.stack_number(self.here, time) };
+        Actor { cpu: self.id, site: self.site(stack), device, time }
     }
 
     /// The vCPU's count of instructions and the machine's, with the running one.
@@ -136,15 +136,9 @@ impl Cpu {
 
     #[inline(never)]
     pub(in crate::interp) fn record_begin(&self) {
-        let top = Linear(self.regs[RSP]);
-        let stack_top = self.tlb.spot::<u64>(top, false).map(Spot::read).unwrap_or_else(|| {
-            let mut word = [0; 8];
-            self.peek(top, &mut word);
-            u64::from_le_bytes(word)
-        });
         let draft = &mut self.shared.recorder.borrow_mut().drafts[self.id];
-        (draft.site, draft.stack_top, draft.defeat) = (self.site(), stack_top, None);
         (draft.retired, draft.began) = self.counts();
+        (draft.site, draft.defeat) = (self.site(self.stack_number(self.here, draft.began)), None);
         draft.touches.clear();
     }
 
@@ -201,16 +195,15 @@ impl Cpu {
         recorder.ended.push(RegionEnd {
             cpu: self.id,
             site: draft.site,
-            stack_top: draft.stack_top,
             began: draft.began,
             ended: draft.defeat.map_or(now, |(_, _, time)| time),
             instructions: retired - draft.retired,
             lines_read: ending.protected - ending.modified,
             lines_written: ending.modified,
-            abort: ending.abort.map(|cause| Abort {
-                cause,
-                rip: self.rip,
-                conflict: draft.conflict(),
+            abort: ending.abort.map(|cause| {
+                let conflict = draft.conflict();
+                let stack = if conflict.is_some() { 0 } else { self.stack_number(self.rip, now) };
+                Abort { cause, rip: self.rip, stack, conflict }
             }),
         });
     }

@@ -1,7 +1,7 @@
 //! Tripwires, records of regions, and what quick blocks must not miss while regions are open.
 
 use super::asf_rulings::{ABORT, CHECKPOINT, COMMIT, DECLARE, DECLARE_OWNED, NOP, SPECULATE};
-use super::harness::{CODE, DATA, Machine, Mode, STACK};
+use super::harness::{CODE, DATA, Machine, Mode};
 use crate::asf::{Cause, Isa, Line, Model};
 use crate::interp::{Manner, Pause, Tripwires, Watch};
 use crate::observe::RegionEnd;
@@ -41,10 +41,9 @@ fn a_record_has_the_length_and_the_lines_of_its_region() {
     let (load, store) = (on(&[0xF0, 0x8B], DATA + 64), on(&[0xF0, 0x89], DATA));
     let code = [NOP, SPECULATE, SPECULATE, DECLARE, &load, &store, COMMIT, NOP, COMMIT];
     let mut machine = pair(&code, &[SPECULATE, NOP, &[0x75, 0xFE], ABORT]);
-    machine.write_u64(STACK, 0x1234);
     assert_eq!([turn(&mut machine, 0), turn(&mut machine, 1)], [Pause::Elapsed; 2]);
     let [first, second] = records(&machine)[..] else { panic!("not two records") };
-    assert_eq!((first.site.rip, first.site.user, first.stack_top), (CODE + 1, true, 0x1234));
+    assert_eq!((first.site.rip, first.site.user), (CODE + 1, true));
     assert_eq!((first.began, first.ended, first.instructions, first.abort), (2, 9, 7, None));
     assert_eq!((first.lines_read, first.lines_written), (1, 1));
     let abort = second.abort.unwrap();

@@ -1,0 +1,107 @@
+//! The file that a trace goes to, which lasts across the guest's reboots.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use xxhash_rust::xxh3::Xxh3Default;
+
+use super::files::Files;
+use super::format::{self, Definition, Encoder, MAGIC, VERSION, tag};
+use super::tracer::Tracer;
+use crate::asf::Model;
+use crate::symbols::Elf;
+use crate::vm::Supervisor;
+
+#[derive(Debug, thiserror::Error)]
+pub enum WriteError {
+    #[error("--trace would overwrite the program {}; give it a file name of its own", .0.display())]
+    Program(PathBuf),
+    #[error("cannot write the trace to {}: {source}", path.display())]
+    Create { path: PathBuf, source: io::Error },
+    #[error("cannot write the trace to {}: {source}; what fitted can be reported, and the whole \
+             needs more room or a shorter run", path.display())]
+    Write { path: PathBuf, source: io::Error },
+}
+
+struct Sink {
+    path: PathBuf,
+    file: File,
+    checksum: Xxh3Default,
+    /// Nothing is written after a failure, so the file is the beginning of a sound trace.
+    failure: Option<io::Error>,
+    files: Files,
+}
+
+/// Clones write to the same file.
+#[derive(Clone)]
+pub struct Trace(Arc<Mutex<Sink>>);
+
+impl Trace {
+    pub fn create(path: &Path) -> Result<Self, WriteError> {
+        if Elf::check(path).is_ok() {
+            return Err(WriteError::Program(path.into()));
+        }
+        let header = [MAGIC, &[VERSION]].concat();
+        let file = File::create(path).and_then(|mut file| file.write_all(&header).map(|()| file));
+        let file = file.map_err(|source| WriteError::Create { path: path.into(), source })?;
+        let (mut checksum, files) = (Xxh3Default::new(), Files::default());
+        checksum.update(&header);
+        let sink = Sink { path: path.into(), file, checksum, failure: None, files };
+        Ok(Self(Arc::new(Mutex::new(sink))))
+    }
+
+    pub fn supervisor(&self, model: Model) -> Box<dyn Supervisor> {
+        Box::new(Tracer::new(self.clone(), model))
+    }
+
+    /// The guest boots this host file. One that cannot be read just gets no names.
+    pub fn note_kernel(&self, path: &Path) {
+        _ = self.0.lock().files.note(path, true);
+    }
+
+    /// The guest is reading this host file, and so may run it.
+    pub fn note_file(&self, path: &Path) {
+        _ = self.0.lock().files.note(path, false);
+    }
+
+    /// The guest gets a program that is a part of asfvm.
+    pub fn note_built_in(&self, path: &Path, bytes: &[u8]) {
+        self.0.lock().files.opened.push(format::File::holding(bytes, path));
+    }
+
+    /// Adds the files that were noted since this was last called.
+    pub(super) fn define_files(&self, encoder: &mut Encoder) {
+        for file in self.0.lock().files.opened.drain(..) {
+            encoder.define(&Definition::File(file));
+        }
+    }
+
+    /// Empties `encoder` into the file. Returns whether all is well.
+    pub(super) fn write(&self, encoder: &mut Encoder) -> bool {
+        let mut sink = self.0.lock();
+        sink.write(&encoder.bytes);
+        encoder.bytes.clear();
+        sink.failure.is_none()
+    }
+
+    pub fn close(&self) -> Result<(), WriteError> {
+        let mut sink = self.0.lock();
+        sink.write(&[tag::END]);
+        let checksum = sink.checksum.digest();
+        sink.write(&checksum.to_le_bytes());
+        let path = sink.path.clone();
+        sink.failure.take().map_or(Ok(()), |source| Err(WriteError::Write { path, source }))
+    }
+}
+
+impl Sink {
+    fn write(&mut self, bytes: &[u8]) {
+        if self.failure.is_none() {
+            self.checksum.update(bytes);
+            self.failure = self.file.write_all(bytes).err();
+        }
+    }
+}
