@@ -10,6 +10,9 @@ ln -s /proc/self/fd /dev/fd
 echo 'root:x:0:0:root:/root:/bin/sh' >/etc/passwd
 echo 'root:x:0:' >/etc/group
 hostname asfvm
+for module in /drivers/*; do
+    [ ! -f "$module" ] || insmod "$module"
+done
 [ "$1" = 0 ] || [ "$2" = 0 ] || stty rows "$1" cols "$2"
 
 echo

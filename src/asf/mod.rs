@@ -261,6 +261,11 @@ impl Asf {
         contended
     }
 
+    /// An access by a device, which contends also with the CPU that set it going.
+    pub fn probe_by_device(&mut self, line: Line, intent: Intent, memory: &impl LineMemory) {
+        self.defeat(self.buffers.contenders(line, intent), line, memory);
+    }
+
     #[cold]
     #[inline(never)]
     fn defeat(&mut self, mut victims: CpuSet, line: Line, memory: &impl LineMemory) {

@@ -4,13 +4,13 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+use clap::builder::{OsStringValueParser, PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 
 use super::report::ReportArguments;
 use super::seeds::SeedArguments;
 use crate::asf::{Isa, Model};
-use crate::launch::Options;
+use crate::launch::{Disk, Options};
 use crate::vm::{Engine, MAX_CPUS};
 
 const MIB: u64 = 1 << 20;
@@ -52,6 +52,12 @@ pub enum Command {
         /// Text for the kernel's command line
         #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
         append: Option<String>,
+        /// A raw disk image, read-only with :ro after its name. The first is /dev/vda
+        #[arg(long, value_name = "FILE[:ro]", value_parser = OsStringValueParser::new().map(Disk::from))]
+        disk: Vec<Disk>,
+        /// Connect a network card to this tap device of the host
+        #[arg(long, value_name = "NAME")]
+        tap: Option<String>,
     },
     /// Explain a trace: which regions abort, why, and who made them
     Report(ReportArguments),

@@ -15,7 +15,7 @@ use std::process::ExitCode;
 use clap::Parser;
 
 use self::arguments::{Arguments, Command, MachineArguments};
-use crate::launch::{self, Ending, Finished, Options};
+use crate::launch::{self, Ending, Finished, Hardware, Options};
 use crate::trace::{Trace, WriteError};
 
 // As in timeout(1), env(1) and `docker run`, which leave the lower codes to the program.
@@ -71,8 +71,9 @@ fn execute(command: Command) -> Result<u8, Error> {
         Command::Run { machine, rw, command } => {
             start(&machine, |options| launch::run(options, &rw, &command[0], &command[1..]))?
         }
-        Command::Boot { machine, initrd, append } => start(&machine, |options| {
-            launch::boot(options, initrd.as_deref(), &append.unwrap_or_default())
+        Command::Boot { machine, initrd, append, disk, tap } => start(&machine, |options| {
+            let hardware = Hardware { disks: disk, tap };
+            launch::boot(options, initrd.as_deref(), &append.unwrap_or_default(), &hardware)
         })?,
     };
     Ok(conclude(finished))

@@ -34,4 +34,4 @@ pub use platform::{
     Peripherals, Platform, PlatformConfig, PlatformState, PortDevice, Wake, members,
 };
 pub use power::PowerEvent;
-pub use virtio::VirtioDevice;
+pub use virtio::{Block, Entropy, Network, SECTOR, VirtioDevice};

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::mem;
 use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicU8, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
@@ -80,6 +80,9 @@ pub struct Platform {
     pending: Box<[AtomicU8]>,
     deadline: AtomicU64,
     power_event: OnceLock<PowerEvent>,
+    /// The slot and the queue of each virtio device that receives from outside.
+    receivers: Vec<(usize, usize)>,
+    arrivals: Arc<AtomicBool>,
 }
 
 /// The positions of the set bits.
@@ -104,7 +107,18 @@ impl Platform {
         assert!(virtio.len() <= virtio::MAX_DEVICES, "there are too many virtio devices");
         let mut chipset = Chipset::new(cpus, ram.size(), &clock);
         chipset.virtio = virtio.iter().map(|device| Transport::new(&*device.lock())).collect();
+        let (arrivals, mut receivers) = (Arc::new(AtomicBool::new(false)), Vec::new());
+        for (slot, device) in virtio.iter().enumerate() {
+            let (mut device, arrivals, wake) = (device.lock(), arrivals.clone(), wake.clone());
+            receivers.extend(device.receive_queue().map(|queue| (slot, queue)));
+            device.connect(Box::new(move || {
+                arrivals.store(true, SeqCst);
+                wake.machine();
+            }));
+        }
         Self {
+            receivers,
+            arrivals,
             deadline: AtomicU64::new(chipset.deadline()),
             chipset: Mutex::new(chipset),
             com1: Mutex::new(Uart::new(console)),
@@ -237,10 +251,36 @@ impl Platform {
         let Some((slot, offset)) = self.virtio_slot(at) else {
             return self.with_chipset(|chipset| chipset.mmio_write(cpu, at.0, data));
         };
+        self.with_transport(slot, |transport, device| {
+            transport.write(device, offset, data, self.memory(dma));
+        });
+    }
+
+    /// Whether a device may have something for [`Self::deliver_arrivals`].
+    #[inline]
+    pub fn has_arrivals(&self) -> bool {
+        self.arrivals.load(SeqCst)
+    }
+
+    /// Puts what has come from outside into the guest's buffers. The rest waits for more of them.
+    pub fn deliver_arrivals(&self, dma: &dyn Dma) {
+        self.arrivals.store(false, SeqCst);
+        for &(slot, queue) in &self.receivers {
+            self.with_transport(slot, |transport, device| {
+                transport.notify(device, queue, self.memory(dma));
+            });
+        }
+    }
+
+    fn with_transport(
+        &self,
+        slot: usize,
+        work: impl FnOnce(&mut Transport, &mut dyn VirtioDevice),
+    ) {
         // A request can wait for the host's disk, so it is served with the chipset unlocked.
         let mut device = self.peripherals.virtio[slot].lock();
         let mut transport = self.chipset.lock().virtio[slot].clone();
-        transport.write(&mut *device, offset, data, self.memory(dma));
+        work(&mut transport, &mut *device);
         let (pin, level) = (virtio::FIRST_PIN + slot as u8, transport.interrupting());
         self.with_chipset(|chipset| {
             chipset.virtio[slot] = transport;

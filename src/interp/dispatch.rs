@@ -139,6 +139,10 @@ impl Cpu {
         if debugged {
             self.after_debugged_instruction(stop);
         }
+        if self.attention && matches!(stop, None | Some(Stop::Unfinished)) {
+            // A device that it set going may have aborted its region.
+            self.roll_back();
+        }
         if passing && matches!(stop, Some(Stop::Unfinished | Stop::Crowded)) {
             self.passing = Some(self.rip);
         }

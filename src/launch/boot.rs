@@ -10,41 +10,52 @@ use std::time::Duration;
 use super::session::{Control, Guest, LINUX_DEFAULTS, Session, Shutdown};
 use super::stdio::{self, Output};
 use super::terminal::{self, EscapeKey, RawMode};
-use super::{Ending, Error, Finished, Options, lookup, shell};
+use super::{Ending, Error, Finished, Hardware, Options, lookup, modules, shell};
 use crate::boot::Kernel;
-use crate::devices::Peripherals;
 
 /// Reads that may wait for a busy guest before the escape key has to wait too.
 const TYPE_AHEAD: usize = 1024;
 /// The pause before offering input again to a guest that had no room for it.
 const INPUT_RETRY: Duration = Duration::from_millis(5);
 
-/// Boots until the guest switches off or fails. Linux without an initrd gets a busybox shell.
-pub fn boot(options: &Options, initrd: Option<&Path>, append: &str) -> Result<Finished, Error> {
+/// Boots until the guest switches off or fails. Linux gets a busybox shell if it has neither an
+/// initrd nor a root among its disks.
+pub fn boot(
+    options: &Options,
+    initrd: Option<&Path>,
+    append: &str,
+    hardware: &Hardware,
+) -> Result<Finished, Error> {
     let mut initrd = initrd.map(|path| read_initrd(path, options.memory)).transpose()?;
     let path = lookup::kernel(options.kernel.as_deref())?;
     let kernel = Kernel::open(&path)?;
     options.note_kernel(&path);
-    let starts_shell = kernel.is_linux() && initrd.is_none();
+    let names_root = append.split_whitespace().any(|word| word.starts_with("root="));
+    let root =
+        hardware.disks.first().filter(|_| kernel.is_linux() && (initrd.is_some() || names_root));
+    let starts_shell = kernel.is_linux() && initrd.is_none() && root.is_none();
 
     // Linux lets the later of two options win, so the user has the last word.
     let mut words = Vec::new();
     if kernel.is_linux() {
         words.push(LINUX_DEFAULTS);
     }
+    words.extend(root.filter(|_| !names_root).map(|_| "root=/dev/vda"));
     if starts_shell {
-        initrd = Some(shell::initramfs()?.pack(options.memory)?);
+        let mut files = shell::initramfs()?;
+        shell::add_drivers(&mut files, modules::drivers(&path, &hardware.drivers())?);
+        initrd = Some(files.pack(options.memory)?);
         words.push(shell::KERNEL_OPTIONS);
     }
     words.extend(Some(append).filter(|append| !append.is_empty()));
+    let mut session = Session::new(options, Output(stdout()))?;
     let guest = Guest {
         kernel: &kernel,
         initrd: initrd.as_deref(),
         command_line: &words.join(" "),
-        peripherals: Peripherals::default(),
+        peripherals: hardware.open(options.seed, &session.control)?,
     };
 
-    let mut session = Session::new(options, Output(stdout()))?;
     let mut machine = session.build(&guest)?;
     // Small kernels end their lines with a bare line feed.
     let raw_mode = terminal::modes().map(|modes| RawMode::enter(modes, true)).transpose();

@@ -3,6 +3,7 @@
 mod boot;
 mod console;
 mod elf;
+mod hardware;
 mod initramfs;
 mod job;
 mod libraries;
@@ -26,6 +27,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 pub use self::boot::boot;
+pub use self::hardware::{Disk, Hardware};
 pub use self::run::{built_in_program, demo, run};
 pub use self::signals::die_of;
 pub use self::tracing::traced;
@@ -87,6 +89,10 @@ pub enum Error {
     Program(#[from] program::Error),
     #[error(transparent)]
     Initramfs(#[from] initramfs::Error),
+    #[error(transparent)]
+    Hardware(#[from] hardware::Error),
+    #[error(transparent)]
+    Driver(#[from] modules::Missing),
     #[error(transparent)]
     Share(#[from] crate::share::Error),
     #[error("--rw needs the host's files in the guest, but {0}")]

@@ -54,6 +54,18 @@ pub fn for_sharing(path: &Path) -> Result<Result<Vec<Vec<u8>>, Missing>, Error> 
     }))
 }
 
+/// Those of the modules `names` that the kernel has as files, after all that they depend on.
+pub fn drivers(path: &Path, names: &[&str]) -> Result<Vec<Vec<u8>>, Missing> {
+    let installed = names.first().and_then(|_| Installed::find(path, &release_in_file(path)?));
+    let Some(mut installed) = installed else { return Ok(Vec::new()) };
+    for name in names {
+        if listed(&installed.loadable, name).is_some() {
+            installed.load(name)?;
+        }
+    }
+    Ok(installed.modules)
+}
+
 /// The options of the modules that a kernel does not have, by name or by text, if there are any.
 fn lacking(has: impl Fn(&str, &str) -> bool) -> Option<String> {
     let lacks = NEEDED.iter().filter(|(name, _, text)| !has(name, text));

@@ -23,3 +23,10 @@ pub fn initramfs() -> Result<Initramfs, Error> {
     files.add_program("/etc/inittab", format!("{INITTAB} {rows} {columns}\n").into_bytes());
     Ok(files)
 }
+
+/// Adds modules that the system loads, in this order, as it starts.
+pub fn add_drivers(files: &mut Initramfs, modules: Vec<Vec<u8>>) {
+    for (number, module) in modules.into_iter().enumerate() {
+        files.add_program(&format!("/drivers/{number:03}"), module);
+    }
+}

@@ -57,7 +57,8 @@ pub struct Conflict {
 pub struct Winner {
     pub cpu: usize,
     pub site: Site,
-    /// The access was that of a device, which the instruction set going.
+    /// The access was that of a device, which the instruction set going. The site is all zeros if
+    /// none did, as for a frame from the network.
     pub device: bool,
     pub bytes: u64,
     pub wrote: bool,

@@ -110,6 +110,9 @@ impl Scheduler {
                 progress += self.round()?;
                 stuck_since = None;
             }
+            if self.platform.has_arrivals() {
+                self.platform.deliver_arrivals(&self.cpus.interpreter.outsider());
+            }
             self.supervisors.each(&mut self.cpus, |supervisor, machine| supervisor.poll(machine));
             self.check_for_fatal_event()?;
             self.check_for_end(deadline)?;

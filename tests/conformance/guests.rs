@@ -9,7 +9,7 @@ use std::sync::OnceLock;
 use crate::support::{ROOT, scratch, succeed};
 
 /// The topics that run in both widths on the default machine.
-const PLAIN_TOPICS: [&str; 10] = [
+const PLAIN_TOPICS: [&str; 11] = [
     "registers",
     "region",
     "forms",
@@ -20,6 +20,7 @@ const PLAIN_TOPICS: [&str; 10] = [
     "paging",
     "caching",
     "contention",
+    "dma",
 ];
 const MODELS: [&str; 7] = ["llb-4", "llb-256", "llb-4096", "c4", "c8", "lc", "as"];
 

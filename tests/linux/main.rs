@@ -6,6 +6,7 @@ pub mod support;
 mod asf;
 mod failures;
 mod files;
+mod hardware;
 mod lookup;
 mod programs;
 mod stock_kernels;

@@ -27,8 +27,14 @@ pub struct Queue {
 }
 
 impl Queue {
-    /// Serves the waiting requests and says how many there were. `None` if the queue is broken.
-    pub fn serve(&mut self, device: &mut dyn VirtioDevice, memory: DeviceMemory) -> Option<usize> {
+    /// Serves the waiting requests, or if `receives` fills buffers while the device has messages.
+    /// Says how many. `None` if the queue is broken.
+    pub fn serve(
+        &mut self,
+        device: &mut dyn VirtioDevice,
+        receives: bool,
+        memory: DeviceMemory,
+    ) -> Option<usize> {
         let mut queue = virtio_queue::Queue::try_from(QueueState {
             max_size: MAX_SIZE,
             next_avail: self.next,
@@ -48,19 +54,25 @@ impl Queue {
 
         // Requests that come meanwhile have a notification of their own, so this always ends.
         let chains: Vec<_> = queue.iter(mapping).ok()?.collect();
-        let count = chains.len();
+        let first = self.next;
         for chain in chains {
             let head = chain.head_index();
             let (writable, readable): (Vec<_>, Vec<_>) =
                 chain.take(size).partition(Descriptor::is_write_only);
             let room = total_length(&writable).min(MAX_MESSAGE);
-            let mut answer = device.serve(&gather(&readable, memory)?, room);
+            let mut answer = if receives {
+                let Some(message) = device.receive() else { break };
+                // The driver takes an empty message for an error, and a part of one for a whole.
+                if message.len() <= room { message } else { Vec::new() }
+            } else {
+                device.serve(&gather(&readable, memory)?, room)
+            };
             answer.truncate(room);
             scatter(&answer, &writable, memory)?;
             queue.add_used(mapping, head, answer.len() as u32).ok()?;
             self.next = self.next.wrapping_add(1);
         }
-        Some(count)
+        Some(self.next.wrapping_sub(first).into())
     }
 }
 

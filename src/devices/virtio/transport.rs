@@ -29,8 +29,8 @@ const SHARED_MEMORY: u64 = 0xB0;
 const SHARED_MEMORY_END: u64 = 0xC0;
 const CONFIG: u64 = 0x100;
 
-/// `VIRTIO_F_VERSION_1`.
-const FEATURES: u64 = 1 << 32;
+/// The one feature that a driver must accept.
+const VERSION_1: u64 = 1 << 32;
 
 const DRIVER_OK: u32 = 4;
 const FEATURES_OK: u32 = 8;
@@ -84,7 +84,7 @@ impl Transport {
             VERSION => 2,
             DEVICE_ID => device.id(),
             DEVICE_FEATURES if self.device_features_select < 2 => {
-                (FEATURES >> (32 * self.device_features_select)) as u32
+                ((VERSION_1 | device.features()) >> (32 * self.device_features_select)) as u32
             }
             QUEUE_SIZE_MAX if queue.is_some() => queue::MAX_SIZE.into(),
             QUEUE_READY => queue.is_some_and(|queue| queue.ready).into(),
@@ -117,8 +117,12 @@ impl Transport {
                 *self = Self::new(device);
             }
             STATUS => {
-                let refused = if self.driver_features == FEATURES { 0 } else { FEATURES_OK };
-                self.status |= value & !refused;
+                let offered = self.driver_features & !device.features() == VERSION_1;
+                let new = value & !self.status & !(if offered { 0 } else { FEATURES_OK });
+                self.status |= new;
+                if new & FEATURES_OK != 0 {
+                    device.accept(self.driver_features);
+                }
             }
             _ => self.configure_queue(offset, value),
         }
@@ -137,10 +141,11 @@ impl Transport {
         }
     }
 
-    fn notify(&mut self, device: &mut dyn VirtioDevice, index: usize, memory: DeviceMemory) {
+    pub fn notify(&mut self, device: &mut dyn VirtioDevice, index: usize, memory: DeviceMemory) {
         let live = self.status & (DRIVER_OK | FEATURES_OK | NEEDS_RESET) == DRIVER_OK | FEATURES_OK;
         let Some(queue) = self.queues.get_mut(index).filter(|_| live) else { return };
-        match queue.serve(device, memory) {
+        let receives = device.receive_queue() == Some(index);
+        match queue.serve(device, receives, memory) {
             Some(0) => {}
             Some(_) => self.interrupt_status |= USED_BUFFER,
             // Section 2.1.2.

@@ -49,14 +49,19 @@ impl Tables for Cpu {
     }
 }
 
-/// A device's accesses count as those of the vCPU that set it going. That vCPU must then leave its
-/// block, which may have been overwritten.
+/// A device. A vCPU that sets it going must then leave its block, which may have been overwritten,
+/// and roll back if its own region was hit.
 pub struct Requester<'a>(pub &'a Interpreter, pub Actor);
 
 impl Dma for Requester<'_> {
     fn before_access(&self, at: GuestAddress, len: usize, intent: Intent) {
-        if self.0.probe(self.1.cpu, at, len, intent) && self.0.recording.get() {
-            self.0.record_victory(self.1, (at, len), intent);
+        let mut asf = self.0.asf.borrow_mut();
+        if asf.any_open() {
+            lines(at, len).for_each(|line| asf.probe_by_device(line, intent, self.0));
+            drop(asf);
+            if self.0.recording.get() {
+                self.0.record_victory(self.1, (at, len), intent);
+            }
         }
         let (mut start, end) = (at.0, at.0 + len as u64);
         while intent == Intent::Write && start < end {
@@ -68,11 +73,9 @@ impl Dma for Requester<'_> {
 }
 
 impl Interpreter {
-    #[inline(always)]
-    fn probe(&self, cpu: usize, at: GuestAddress, len: usize, intent: Intent) -> bool {
-        let mut asf = self.asf.borrow_mut();
-        asf.any_open()
-            && lines(at, len).fold(false, |any, line| asf.probe(cpu, line, intent, self) | any)
+    /// For a device that acts of its own accord, between turns.
+    pub fn outsider(&self) -> impl Dma {
+        Requester(self, Actor::outsider(self.retired.get()))
     }
 }
 
@@ -84,7 +87,11 @@ impl Cpu {
     /// Aborts the other vCPUs' regions that contend with an access. Returns whether there were any.
     #[inline]
     pub(in crate::interp) fn probe(&self, at: GuestAddress, len: usize, intent: Intent) -> bool {
-        let contended = self.shared.probe(self.id, at, len, intent);
+        let (shared, mut asf) = (&*self.shared, self.shared.asf.borrow_mut());
+        let contended = asf.any_open()
+            && lines(at, len)
+                .fold(false, |any, line| asf.probe(self.id, line, intent, shared) | any);
+        drop(asf);
         if contended && self.shared.recording.get() {
             self.shared.record_victory(self.actor(false), (at, len), intent);
         }

@@ -10,10 +10,16 @@ use crate::x86::Linear;
 /// Who makes an access, and when.
 #[derive(Clone, Copy)]
 pub struct Actor {
-    pub cpu: usize,
+    cpu: usize,
     site: Site,
     device: bool,
     time: u64,
+}
+
+impl Actor {
+    pub fn outsider(time: u64) -> Self {
+        Self { cpu: 0, site: Site::default(), device: true, time }
+    }
 }
 
 /// Accesses to a protected line.

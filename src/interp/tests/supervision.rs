@@ -2,8 +2,10 @@
 
 use super::asf_rulings::{ABORT, CHECKPOINT, COMMIT, DECLARE, DECLARE_OWNED, NOP, SPECULATE};
 use super::harness::{CODE, DATA, Machine, Mode};
-use crate::asf::{Cause, Isa, Line, Model};
+use crate::asf::{Cause, Intent, Isa, Line, Model};
+use crate::devices::Dma;
 use crate::interp::{Manner, Pause, Tripwires, Watch};
+use crate::memory::GuestAddress;
 use crate::observe::RegionEnd;
 use crate::x86::Linear;
 
@@ -116,6 +118,23 @@ fn a_turn_of_quick_bodies_can_end_after_each_access() {
         assert_eq!(machine.cpus[0].rip(), CHECKPOINT + loads * load.len() as u64);
         turn(&mut machine, 0);
     }
+}
+
+#[test]
+fn a_device_aborts_any_region_that_protects_its_line() {
+    let store = on(&[0xF0, 0x89], DATA);
+    let mut machine =
+        pair(&[SPECULATE, DECLARE, &store], &[SPECULATE, &on(&[0xF0, 0x8B], DATA + 64)]);
+    machine.write_u64(DATA, 5);
+    turn(&mut machine, 0);
+    turn(&mut machine, 1);
+    let contention = || machine.interpreter.asf().counts().contention;
+    machine.interpreter.outsider().before_access(GuestAddress(DATA + 64), 8, Intent::Read);
+    assert_eq!((contention(), machine.read(DATA, 8)), (0, 0));
+    machine.cpus[0].requester().before_access(GuestAddress(DATA + 8), 8, Intent::Read);
+    assert_eq!((contention(), machine.read(DATA, 8)), (1, 5));
+    machine.interpreter.outsider().before_access(GuestAddress(DATA + 64), 8, Intent::Write);
+    assert_eq!(contention(), 2);
 }
 
 #[test]
