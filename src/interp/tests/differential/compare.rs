@@ -56,7 +56,7 @@ pub fn differences(case: &Case, host: &Outcome, ours: &Outcome) -> String {
         compare_general_registers(&mut found, case, states);
     }
     if !excused.fpu {
-        compare_fpus(&mut found, states, undefined);
+        compare_fpus(&mut found, states, undefined, excused);
     }
     if host.data != ours.data && !excused.memory {
         let is_open = |offset| case.unspecified.iter().any(|range| range.contains(&offset));
@@ -121,14 +121,15 @@ fn compare_control(found: &mut Differences, states: [&State; 3], undefined: u32)
     check!(found, states, "selectors", |state| state.selectors.map(|s| if s < 4 { 0 } else { s }));
 }
 
-fn compare_fpus(found: &mut Differences, states: [&State; 3], undefined: u32) {
+fn compare_fpus(found: &mut Differences, states: [&State; 3], undefined: u32, excused: Excused) {
     let fpus = states.map(|state| &state.fpu);
     let places = [(Bits::C0, 1 << 8), (Bits::C1, 1 << 9), (Bits::C2, 1 << 10), (Bits::C3, 1 << 14)];
     let defined = !bits_of(undefined, &places) as u16;
     check!(found, fpus, "x87 control", |fpu| fpu.control);
     check!(found, fpus, "defined x87 status", |fpu| fpu.status & defined);
     check!(found, fpus, "x87 tags", |fpu| fpu.tags);
-    check!(found, fpus, "MXCSR", |fpu| fpu.mxcsr);
+    let open = if excused.vector_flags { 0x3F } else { 0 };
+    check!(found, fpus, "MXCSR", |fpu| fpu.mxcsr & !open);
     for number in 0..8 {
         check!(found, fpus, "x87 R{number}", |fpu| fpu.x87[number] & ((1 << 80) - 1));
     }

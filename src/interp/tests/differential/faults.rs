@@ -1,10 +1,10 @@
 //! What CPUs may do differently when an instruction faults.
 
-use iced_x86::{Instruction, Mnemonic as M, OpKind};
+use iced_x86::{Instruction, Mnemonic as M, OpKind, Register};
 
 use super::codes::{Group, HOST_IS_AMD, is_far};
-use super::layout::Outcome;
-use crate::x86::exception::vector::{AC, GP, NP, PF, SS, UD};
+use super::layout::{Outcome, mask};
+use crate::x86::exception::vector::{AC, BR, GP, NP, PF, SS, UD};
 
 /// The parts of two outcomes that need not be alike. Both must still stop at the same rIP.
 #[derive(Clone, Copy, Default)]
@@ -12,6 +12,8 @@ pub struct Excused {
     pub exception: bool,
     pub general_registers: bool,
     pub fpu: bool,
+    /// The exception flags of MXCSR.
+    pub vector_flags: bool,
     pub memory: bool,
 }
 
@@ -30,7 +32,9 @@ pub fn excused(instruction: &Instruction, host: &Outcome, ours: &Outcome) -> Exc
     let vectors = [host.exception.vector, ours.exception.vector];
     let are = |first, second| vectors == [first, second] || vectors == [second, first];
     let either = |vector| vectors.contains(&vector);
-    let about_memory = vectors.iter().all(|vector| [NP, SS, GP, PF, AC].contains(vector));
+    let [host_is_about_memory, ours_is_about_memory] =
+        vectors.map(|vector| [NP, SS, GP, PF, AC].contains(&vector));
+    let about_memory = host_is_about_memory && ours_is_about_memory;
     // The order of the faults of one instruction is not defined (APM 2, 8.5).
     let exception = about_memory && (either(AC) || in_parts && (either(PF) || either(SS)))
         // A bad target and a bad stack.
@@ -40,6 +44,9 @@ pub fn excused(instruction: &Instruction, host: &Outcome, ours: &Outcome) -> Exc
         // The pieces of a wide operand, in either order.
         || is_wide && are(PF, PF) && !*HOST_IS_AMD && host.cr2.abs_diff(ours.cr2) < 32
         || stops_short && about_memory
+        || !*HOST_IS_AMD && about_memory && blame_different_strings(instruction, host, ours)
+        // Intel's CPUs check the lower bound before they read the upper one.
+        || !*HOST_IS_AMD && mnemonic == M::Bound && vectors[0] == BR && ours_is_about_memory
         // How many of their bytes are fetched.
         || matches!(mnemonic, M::Ud0 | M::Ud1) && are(UD, PF);
     Excused {
@@ -47,11 +54,32 @@ pub fn excused(instruction: &Instruction, host: &Outcome, ours: &Outcome) -> Exc
         general_registers: stops_short || matches!(mnemonic, M::Popa | M::Popad),
         // The x87's tags and stack top may have been set for MMX already.
         fpu: in_parts || uses_mmx && !*HOST_IS_AMD,
+        // Intel's CPUs convert, and raise the flags, before they try the store.
+        vector_flags: !*HOST_IS_AMD && mnemonic == M::Vcvtps2ph && about_memory,
         memory: in_parts
             || stops_short
             || mnemonic == M::Call
             || is_wide && instruction.op0_kind() == OpKind::Memory,
     }
+}
+
+/// Whether the host's fault is that of the second operand of CMPS, which Intel's CPUs read first,
+/// and ours that of the first. Only a page fault names its address.
+fn blame_different_strings(instruction: &Instruction, host: &Outcome, ours: &Outcome) -> bool {
+    let pointers = match (instruction.op0_kind(), instruction.op1_kind()) {
+        (OpKind::MemorySegSI, OpKind::MemoryESDI) => [Register::SI, Register::DI],
+        (OpKind::MemorySegESI, OpKind::MemoryESEDI) => [Register::ESI, Register::EDI],
+        (OpKind::MemorySegRSI, OpKind::MemoryESRDI) => [Register::RSI, Register::RDI],
+        _ => return false,
+    };
+    let blames = |Outcome { state, exception, cr2, .. }: &Outcome, segment, pointer| {
+        let width = if state.code_bits() == 64 { 8 } else { 4 };
+        let start = state.get(segment).wrapping_add(state.get(pointer));
+        let distance = cr2.wrapping_sub(start) & mask(width);
+        exception.vector != PF || distance < instruction.memory_size().size() as u64
+    };
+    blames(ours, instruction.memory_segment(), pointers[0])
+        && blames(host, Register::ES, pointers[1])
 }
 
 /// Whether the instruction makes several accesses in no set order, so that a fault may leave some

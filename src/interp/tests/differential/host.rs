@@ -18,12 +18,13 @@ use parking_lot::{Mutex, MutexGuard};
 use super::layout::{
     ARENA_SIZE, ARENAS, CODE, Case, DATA, IMAGE_SIZE, Outcome, READ_ONLY, State, local, segment,
 };
+use super::watchdog::{self, Watchdog};
 use crate::x86::exception::Exception;
 use crate::x86::segment::attr;
 use crate::x86::state::FpuState;
 
-const SIGNALS: [c_int; 5] =
-    [libc::SIGTRAP, libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE];
+const SIGNALS: [c_int; 6] =
+    [libc::SIGTRAP, libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE, watchdog::SIGNAL];
 /// Where a signal's context has the general registers, in the order of their encoding.
 const GPRS: [usize; 16] = [13, 14, 12, 11, 15, 10, 9, 8, 0, 1, 2, 3, 4, 5, 6, 7];
 /// The codes of `arch_prctl` for FS and GS.
@@ -38,8 +39,8 @@ static EXCHANGE: AtomicPtr<Exchange> = AtomicPtr::new(ptr::null_mut());
 struct Exchange {
     /// The context that is not running.
     parked: State,
-    /// The last exception, and its CR2.
-    fault: (Exception, u64),
+    /// The last exception, and its CR2. `None` if the watchdog came instead.
+    fault: Option<(Exception, u64)>,
     has_avx: bool,
     stack: Vec<u8>,
 }
@@ -49,7 +50,8 @@ pub struct Host {
     pub has_ldt: bool,
     exchange: Box<Exchange>,
     image: File,
-    old_actions: [libc::sigaction; 5],
+    watchdog: Watchdog,
+    old_actions: [libc::sigaction; 6],
     old_stack: libc::stack_t,
     _turn: MutexGuard<'static, ()>,
 }
@@ -59,7 +61,7 @@ impl Host {
         let turn = TURN.lock();
         let mut exchange = Box::new(Exchange {
             parked: State::default(),
-            fault: (Exception::UD, 0),
+            fault: None,
             has_avx: is_x86_feature_detected!("avx"),
             stack: vec![0; 1 << 17],
         });
@@ -83,22 +85,24 @@ impl Host {
             (SIGNALS.map(install), old_stack)
         };
         let has_ldt = local::ALL.into_iter().all(install_segment);
-        Self { has_ldt, exchange, image: map_arenas(), old_actions, old_stack, _turn: turn }
+        let (image, watchdog) = (map_arenas(), Watchdog::new());
+        Self { has_ldt, exchange, image, watchdog, old_actions, old_stack, _turn: turn }
     }
 
     /// The case must make no system call, and reach no memory of this process outside the arenas.
-    pub fn run(&mut self, case: &Case) -> Outcome {
+    /// `None` if it does not end.
+    pub fn run(&mut self, case: &Case) -> Option<Outcome> {
         self.image.write_all_at(&case.image, 0).unwrap();
         self.exchange.parked = case.start.clone();
         EXCHANGE.store(&raw mut *self.exchange, SeqCst);
         // SAFETY: the handler runs the case, and resumes here with all the registers that it
         // knows. The C ABI preserves no others.
-        unsafe { asm!("int3", clobber_abi("C")) };
+        self.watchdog.guard(|| unsafe { asm!("int3", clobber_abi("C")) });
         EXCHANGE.store(ptr::null_mut(), SeqCst);
         let mut data = vec![0; DATA.len()];
         self.image.read_exact_at(&mut data, DATA.start as u64).unwrap();
-        let (exception, cr2) = self.exchange.fault;
-        Outcome { state: self.exchange.parked.clone(), exception, cr2, data }
+        let (exception, cr2) = self.exchange.fault?;
+        Some(Outcome { state: self.exchange.parked.clone(), exception, cr2, data })
     }
 }
 
@@ -179,7 +183,8 @@ extern "C" fn swap_contexts(signal: c_int, _: *mut libc::siginfo_t, context: *mu
         let context = &mut (*context.cast::<libc::ucontext_t>()).uc_mcontext;
         let registers: &mut [u64; 23] = bytemuck::cast_mut(&mut context.gregs);
         let [.., code, vector, _, cr2] = *registers;
-        exchange.fault = (Exception { vector: vector as u8, code: code as u32 }, cr2);
+        let exception = Exception { vector: vector as u8, code: code as u32 };
+        exchange.fault = (signal != watchdog::SIGNAL).then_some((exception, cr2));
         let state = &mut exchange.parked;
         swap_registers(state, registers);
         let len = if exchange.has_avx { 832 } else { 512 };

@@ -4,7 +4,7 @@ use iced_x86::{Code, Instruction, Mnemonic as M, OpKind, Register, RflagsBits as
 
 use super::codes::{Group, HOST_IS_AMD};
 use super::faults::works_in_parts;
-use super::layout::{Case, DATA, IMAGE_SIZE, LIMITS, State, image_offset, mask};
+use super::layout::{Case, DATA, IMAGE_SIZE, LIMITS, State, image_offset, mask, segment};
 use crate::interp::tests::harness::selector::{USER_CODE_64, USER_DATA};
 use crate::x86::Linear;
 use crate::x86::bits::rflags;
@@ -65,6 +65,9 @@ pub fn settle(case: &mut Case, accesses: &[(u64, usize)]) -> bool {
         return false;
     }
     let Some(&(address, size)) = accesses.first() else { return true };
+    if !*HOST_IS_AMD && matches!(instruction.mnemonic(), M::Iretd | M::Iretq) {
+        keep_alignment_checks_off(case, address, size);
+    }
     if let Some(offset) = image_offset(address) {
         let fields = open_fields(&instruction, size);
         case.unspecified.extend(fields.iter().map(|(start, end)| offset + start..offset + end));
@@ -155,6 +158,15 @@ fn may_lock_the_bus(instruction: &Instruction, address: u64, size: usize) -> boo
     address as usize % room + size > room
 }
 
+/// Intel's IRET may check its frame's alignment by the AC flag that it has only just popped. Below
+/// KVM it can then hang: that #AC, with AC still clear, passes for a split lock and is retried.
+fn keep_alignment_checks_off(case: &mut Case, frame: u64, slot: usize) {
+    let flags = image_offset(frame).map(|at| at + 2 * slot).filter(|at| at % slot != 0);
+    if let Some(at) = flags.map(|at| at + 2).filter(|at| (DATA.start..IMAGE_SIZE).contains(at)) {
+        case.image[at] &= !(rflags::AC >> 16) as u8;
+    }
+}
+
 /// Bytes that MASKMOVQ and MASKMOVDQU do not select may fault or not.
 fn select_all_if_it_may_fault(case: &mut Case, instruction: &Instruction, address: u64) {
     if cannot_fault(case, address, 16) {
@@ -175,4 +187,15 @@ pub fn is_portable_transfer(code: Code, from: &State, (selector, offset): (u16, 
     // A call may address its stack in the old mode or in the new one.
     let stack_is_clear = code.mnemonic() != M::Call && from.selectors[2] == USER_DATA;
     (!changes_mode || stack_is_clear) && (to_64_bit || offset >> 32 == 0 || *HOST_IS_AMD)
+}
+
+/// Whether an IRET to this selector and offset, from slots of `size` bytes, faults alike on every
+/// CPU if its SS is bad. AMD's CPUs check the offset first, and Intel's SS.
+pub fn may_return_to_bad_stack((selector, offset): (u16, u64), size: usize) -> bool {
+    let offset = offset & mask(size);
+    let is_inside = match selector | 3 {
+        USER_CODE_64 => Linear(offset).is_canonical(),
+        _ => offset <= segment(selector).limit.into(),
+    };
+    is_inside || *HOST_IS_AMD
 }

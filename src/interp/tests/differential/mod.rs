@@ -19,6 +19,7 @@ mod sequence;
 mod single;
 mod source;
 mod values;
+mod watchdog;
 
 use std::hash::BuildHasher;
 use std::io::Write;
@@ -30,7 +31,7 @@ use crate::x86::exception::vector;
 use codes::Group;
 use guest::{Execution, Guest};
 use host::Host;
-use layout::{Case, Outcome, image_offset};
+use layout::{CODE, Case, Outcome, image_offset};
 use sequence::Repertoire;
 use source::Source;
 
@@ -125,10 +126,13 @@ impl Bench {
         let mut expected = None;
         for execution in Execution::ALL {
             let ours = self.guest.run(case, execution)?;
-            if expected.is_none() && may_reach_this_process(&ours) {
-                return Ok(None);
-            }
-            let host = expected.get_or_insert_with(|| self.host.run(case));
+            let host = match &expected {
+                Some(host) => host,
+                None if may_reach_this_process(&ours) => return Ok(None),
+                None => {
+                    expected.insert(self.host.run(case).ok_or("  it never ends on the host\n")?)
+                }
+            };
             let differences = compare::differences(case, host, &ours);
             if !differences.is_empty() {
                 let vector = host.exception.vector;
@@ -187,6 +191,18 @@ fn check_sequences(groups: &[Group], cases: u64) {
         }
     }
     bench.finish();
+}
+
+#[test]
+fn the_host_gives_up_on_a_case_that_never_ends() {
+    let Bench { mut host, mut source, .. } = Bench::new();
+    let mut case = source.blank(64, false);
+    case.start.rip = source.rip_at(&case.start, CODE.start);
+    // JMP to itself
+    case.image[CODE.start..][..2].copy_from_slice(&[0xEB, 0xFE]);
+    assert!(host.run(&case).is_none());
+    case.start.rip += 2;
+    assert_eq!(host.run(&case).unwrap().exception.vector, vector::BP);
 }
 
 #[test]

@@ -246,7 +246,8 @@ impl Draft<'_> {
             }
             M::Retf => words(size, &[offset, selector]),
             M::Iret | M::Iretd | M::Iretq => {
-                let stack = if rng.one_in(8) { selector } else { USER_DATA.into() };
+                let is_bad = rng.one_in(8) && latitude::may_return_to_bad_stack(self.target, size);
+                let stack = if is_bad { selector } else { USER_DATA.into() };
                 words(size, &[offset, selector, rng.u64(..), integer(rng, 4), stack])
             }
             M::Ret => words(size, &[offset]),
