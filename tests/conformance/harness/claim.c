@@ -8,6 +8,7 @@
 extern const struct claim __start_claims[], __stop_claims[];
 
 enum modes mode;
+bool stays_interpreted;
 static unsigned expectations, failures;
 
 __attribute__((weak)) void prepare(void)
@@ -42,7 +43,7 @@ unsigned rounds_to_native(enum modes code)
 {
 	bool can = has_option("native") || (code == USER64 && has_option("native-user64"));
 
-	return can ? LONGEST_INTERPRETED_STAY / 2 : 1;
+	return can && !stays_interpreted ? LONGEST_INTERPRETED_STAY / 2 : 1;
 }
 
 static void spin(void *rounds)

@@ -49,6 +49,9 @@ bool has_option(const char *option);
  */
 unsigned rounds_to_native(enum modes code);
 
+/* A topic sets this once it has armed a breakpoint, after which no loop leads back to KVM. */
+extern bool stays_interpreted;
+
 /* A topic may define this, to be called before each claim in each mode. */
 void prepare(void);
 

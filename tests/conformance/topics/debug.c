@@ -16,6 +16,7 @@ void prepare(void)
 
 static void watch(const volatile void *address, enum kind kind)
 {
+	stays_interpreted = true;
 	write_register(dr6, 0);
 	write_register(dr0, address);
 	write_register(dr7, ENABLE(0, kind));
