@@ -98,8 +98,14 @@ static void refresh(const char *freshness)
 	struct timespec now;
 	int random = open("/dev/urandom", O_WRONLY);
 
-	if (sscanf(freshness, "%ld %ld %64s", &now.tv_sec, &now.tv_nsec, entropy.seed) != 3 ||
-	    clock_settime(CLOCK_REALTIME, &now))
+	if (sscanf(freshness, "%ld %ld %64s", &now.tv_sec, &now.tv_nsec, entropy.seed) != 3)
+		fail("read the time");
+	if (now.tv_nsec < 0) {
+		ldiv_t elapsed = ldiv(__builtin_ia32_rdtsc(), 1000000000);
+
+		now = (struct timespec){ now.tv_sec + elapsed.quot, elapsed.rem };
+	}
+	if (clock_settime(CLOCK_REALTIME, &now))
 		fail("set the clock");
 	if (ioctl(random, RNDADDENTROPY, &entropy) || ioctl(random, RNDRESEEDCRNG))
 		fail("seed the random number generator");

@@ -16,8 +16,9 @@ void enter_host_files(char **writable);
 /* relay.c: the program's streams. */
 
 /*
- * Makes the three files that the program starts with. Each letter of `kinds` is p for a pipe, t for
- * the terminal, or o for the same as standard output. Returns the terminal, or -1 for none.
+ * Makes the three files that the program starts with. Each letter of `kinds` is p for a pipe, d for
+ * one that is filled only on demand, t for the terminal, or o for the same as standard output.
+ * Returns the terminal, or -1 for none.
  */
 int open_streams(const char *kinds, const char *terminal_settings, int files[3]);
 /* Sleeps until there is something to relay, and relays it. Returns whether `also` is readable. */

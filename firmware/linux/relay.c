@@ -5,6 +5,7 @@
 #include <stdio.h>
 #include <string.h>
 #include <sys/ioctl.h>
+#include <sys/syscall.h>
 #include <termios.h>
 #include <unistd.h>
 
@@ -23,6 +24,19 @@ struct relay {
 enum { RELAYS = STREAM_TERMINAL + 1 };
 
 static struct relay relays[RELAYS];
+
+/*
+ * In a seeded run, asking the host for input stops the machine until there is some. So init asks
+ * only once the program has tried to read, and learns of that by bait. The pipe has room for one
+ * buffer, and a write that faults leaves an empty one there. To poll() that looks like input. A read
+ * drops it and waits on, which makes the pipe writable.
+ *
+ * On a kernel that leaves no buffer, the pipe stays writable, and init merely asks ahead of time.
+ */
+static bool on_demand, baited;
+
+/* splice() takes the bait without waking the writer, and a signal puts off the host's answer. */
+enum { DEMAND_CHECK_MS = 1000 };
 
 static void start_relay(enum stream stream, int file)
 {
@@ -58,9 +72,10 @@ int open_streams(const char *kinds, const char *terminal_settings, int files[3])
 
 	for (int i = 0; i < RELAYS; i++)
 		relays[i].pipe = -1;
+	on_demand = kinds[STDIN_FILENO] == 'd';
 	terminal = kinds[STDIN_FILENO] == 't' ? open_terminal(terminal_settings) : -1;
 	for (int fd = 0; fd < 3; fd++) {
-		if (kinds[fd] != 'p') {
+		if (kinds[fd] == 't' || kinds[fd] == 'o') {
 			int same = kinds[fd] == 't' ? terminal : files[STDOUT_FILENO];
 
 			files[fd] = fcntl(same, F_DUPFD_CLOEXEC, 0);
@@ -71,6 +86,8 @@ int open_streams(const char *kinds, const char *terminal_settings, int files[3])
 		files[fd] = pair[fd != STDIN_FILENO];
 		start_relay(STREAM_STDIN + fd, pair[fd == STDIN_FILENO]);
 	}
+	if (on_demand)
+		fcntl(files[STDIN_FILENO], F_SETPIPE_SZ, 1);
 	return terminal;
 }
 
@@ -95,6 +112,10 @@ static void relay_input(struct relay *relay)
 	int length;
 
 	if (relay->start == relay->end) {
+		if (on_demand && (baited = !baited)) {
+			syscall(SYS_write, relay->pipe, NULL, 1);
+			return;
+		}
 		if (!host_answered(relay, length = channel_read(relay->stream)))
 			return;
 		memcpy(relay->data, channel_window, length);
@@ -128,17 +149,28 @@ static void relay_output(struct relay *relay)
 bool relay_once(int also)
 {
 	struct pollfd events[] = { [RELAYS] = { channel_doorbell, POLLIN, 0 }, { also, POLLIN, 0 } };
+	struct relay *input = &relays[STREAM_STDIN];
+	int ready;
 
 	for (int i = 0; i < RELAYS; i++) {
 		events[i].fd = relays[i].awaits_host ? -1 : relays[i].pipe;
 		events[i].events = i == STREAM_STDIN ? POLLOUT : POLLIN;
 	}
-	if (poll(events, RELAYS + 2, -1) < 0 && errno != EINTR)
+	ready = poll(events, RELAYS + 2, on_demand && input->pipe >= 0 ? DEMAND_CHECK_MS : -1);
+	if (ready < 0 && errno != EINTR)
 		fail("wait for the program");
+	if (on_demand && !ready)
+		input->awaits_host = false;
+	if (on_demand && events[STREAM_STDIN].revents & POLLERR) {
+		close_relay(input);
+		events[STREAM_STDIN].revents = 0;
+	}
 	if (events[RELAYS].revents)
 		channel_wait();
 	for (int i = 0; i < RELAYS; i++) {
-		if (events[i].revents || (relays[i].awaits_host && events[RELAYS].revents))
+		bool rung = events[RELAYS].revents && !(on_demand && i == STREAM_STDIN);
+
+		if (events[i].revents || (relays[i].awaits_host && rung))
 			(i == STREAM_STDIN ? relay_input : relay_output)(&relays[i]);
 	}
 	return events[RELAYS + 1].revents;

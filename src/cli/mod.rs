@@ -16,6 +16,7 @@ use clap::Parser;
 
 use self::arguments::{Arguments, Command, MachineArguments};
 use crate::launch::{self, Ending, Finished, Hardware, Options};
+use crate::observe::Stats;
 use crate::trace::{Trace, WriteError};
 
 // As in timeout(1), env(1) and `docker run`, which leave the lower codes to the program.
@@ -33,6 +34,8 @@ enum Error {
     Trace(#[from] WriteError),
     #[error(transparent)]
     Report(#[from] report::Error),
+    #[error(transparent)]
+    Seeds(#[from] seeds::Error),
     #[error("cannot write statistics to {}: {source}", path.display())]
     Stats { path: PathBuf, source: io::Error },
     #[error("cannot write to standard output: {0}")]
@@ -53,18 +56,24 @@ pub fn main() -> ExitCode {
 }
 
 fn execute(command: Command) -> Result<u8, Error> {
+    if let Command::Demo(machine) | Command::Run { machine, .. } | Command::Boot { machine, .. } =
+        &command
+        && let Some(range) = machine.seeding.seeds.clone()
+    {
+        return seeds::explore(&machine.options(), range, stats_writer(machine)?);
+    }
     let finished = match command {
         Command::Doctor => {
             let (report, healthy) = doctor::examine();
             print(&report)?;
             return Ok(if healthy { 0 } else { FAILED });
         }
-        Command::Report(report) => return print(&report.execute()?).map(|()| 0),
+        Command::Report(report) => return print(report.execute()?).map(|()| 0),
         Command::ClearCache => return Ok(launch::clear_cache().map(|()| 0)?),
         Command::Demo(machine) => {
             let finished = start(&machine, launch::demo)?;
             if let Ending::Exited(0) = finished.ending {
-                print(&summary::of(&finished.stats))?;
+                print(summary::of(&finished.stats))?;
             }
             finished
         }
@@ -86,17 +95,22 @@ fn start(
 ) -> Result<Finished, Error> {
     let trace = machine.trace.as_deref().map(Trace::create).transpose()?;
     let options = Options { trace, ..machine.options() };
-    let guest = || launch::traced(&options, guest);
-    let Some(path) = &machine.stats else { return Ok(guest()?) };
-    let stats_error = |source| Error::Stats { path: path.clone(), source };
-    // Opened first, so that a wrong path does not cost a whole run.
-    let mut file = File::create(path).map_err(stats_error)?;
-    let finished = guest()?;
-    serde_json::to_string_pretty(&finished.stats)
-        .map_err(io::Error::from)
-        .and_then(|json| writeln!(file, "{json}"))
-        .map_err(stats_error)?;
-    Ok(finished)
+    let write_stats = stats_writer(machine)?;
+    let finished = launch::traced(&options, guest)?;
+    write_stats(&finished.stats).map(|()| finished)
+}
+
+/// Opens the file of `--stats` at once, so that a wrong path does not cost a whole run.
+fn stats_writer(
+    machine: &MachineArguments,
+) -> Result<impl FnOnce(&Stats) -> Result<(), Error>, Error> {
+    let failed = |source| Error::Stats { path: machine.stats.clone().unwrap_or_default(), source };
+    let file = machine.stats.as_ref().map(File::create).transpose().map_err(failed)?;
+    Ok(move |stats: &Stats| {
+        let Some(mut file) = file else { return Ok(()) };
+        let json = serde_json::to_string_pretty(stats).map_err(io::Error::from);
+        json.and_then(|json| writeln!(file, "{json}")).map_err(failed)
+    })
 }
 
 /// Explains an ending that needs it, and returns the exit status.
@@ -139,8 +153,8 @@ fn say(message: impl Display) {
     let _ = writeln!(io::stderr(), "asfvm: {message}");
 }
 
-fn print(text: &str) -> Result<(), Error> {
-    match io::stdout().write_all(text.as_bytes()) {
+fn print(text: impl AsRef<[u8]>) -> Result<(), Error> {
+    match io::stdout().write_all(text.as_ref()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => launch::die_of(libc::SIGPIPE),
         result => result.map_err(Error::Output),
     }

@@ -10,9 +10,16 @@
 //!
 //! No command blocks the vCPU. One that cannot proceed gives `AGAIN`, and the doorbell rings when
 //! it is worth repeating. `firmware/linux/channel.c` is the other end.
+//!
+//! In *lock step*, for a seeded run, the vCPU waits for the host instead, so that the guest cannot
+//! tell how long the host took.
+
+#[cfg(test)]
+mod tests;
 
 use std::ops::Range;
 use std::sync::OnceLock;
+use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
@@ -55,6 +62,8 @@ pub enum Stream {
 struct Slot {
     chunk: Vec<u8>,
     closed: bool,
+    /// Its reader is waiting for a chunk.
+    wanted: bool,
 }
 
 #[derive(Default)]
@@ -64,6 +73,29 @@ struct State {
     result: i32,
     /// A bit for each stream.
     guest_waits: u8,
+    lock_step: bool,
+    /// When lock step ends by itself.
+    deadline: Option<Instant>,
+}
+
+impl State {
+    fn slot(&self, stream: Stream) -> &Slot {
+        &self.slots[stream as usize]
+    }
+
+    /// Whether a command would give `AGAIN` only because the host is not there yet.
+    fn host_is_behind(&self, operation: u32, stream: usize) -> bool {
+        let Some(slot) = self.slots.get(stream).filter(|slot| !slot.closed) else { return false };
+        match operation {
+            // A signal must reach a program that waits for input.
+            READ if stream == Stream::Stdin as usize => {
+                slot.chunk.is_empty() && self.slot(Stream::Signals).chunk.is_empty()
+            }
+            READ => stream == Stream::Job as usize && slot.chunk.is_empty(),
+            WRITE => !slot.chunk.is_empty(),
+            _ => false,
+        }
+    }
 }
 
 /// What the guest has told a channel whose streams are all still unused.
@@ -87,6 +119,24 @@ impl Channel {
     /// Attaches a way to wake the guest. Only the first call counts.
     pub fn connect(&self, doorbell: impl Fn() + Send + Sync + 'static) {
         self.doorbell.get_or_init(|| Box::new(doorbell));
+    }
+
+    /// Begins lock step, which lasts until `deadline` at most, and has the guest repeat its command.
+    pub fn begin_lock_step(&self, deadline: Option<Instant>) {
+        let mut state = self.state.lock();
+        (state.lock_step, state.deadline) = (true, deadline);
+        self.wake_guest(state, Stream::Job);
+    }
+
+    /// Lets a waiting vCPU go, so that its machine can stop.
+    pub fn end_lock_step(&self) {
+        self.state.lock().lock_step = false;
+        self.changed.notify_all();
+    }
+
+    /// In lock step, waits until the guest reads `stream`. Returns false if that is closed.
+    pub fn await_reader(&self, stream: Stream) -> bool {
+        !self.lock_when(stream, |slot| slot.wanted && slot.chunk.is_empty()).slot(stream).closed
     }
 
     /// Whether the guest is waiting for the doorbell.
@@ -149,7 +199,10 @@ impl Channel {
 
     /// Waits for the next chunk. Returns `None` once the stream is closed and empty.
     pub fn receive(&self, stream: Stream) -> Option<Vec<u8>> {
+        self.state.lock().slots[stream as usize].wanted = true;
+        self.changed.notify_all();
         let mut state = self.lock_when(stream, |slot| !slot.chunk.is_empty());
+        state.slots[stream as usize].wanted = false;
         let chunk = std::mem::take(&mut state.slots[stream as usize].chunk);
         self.wake_guest(state, stream);
         (!chunk.is_empty()).then_some(chunk)
@@ -159,7 +212,6 @@ impl Channel {
     pub fn close(&self, stream: Stream) {
         let mut state = self.state.lock();
         state.slots[stream as usize].closed = true;
-        self.changed.notify_all();
         self.wake_guest(state, stream);
     }
 
@@ -182,14 +234,48 @@ impl Channel {
         let waits = state.guest_waits & 1 << stream as u8 != 0;
         state.guest_waits &= !(1 << stream as u8);
         drop(state);
+        self.changed.notify_all();
         if let Some(ring) = self.doorbell.get().filter(|_| waits) {
             ring();
         }
     }
 
-    fn execute(&self, state: &mut State, command: u32, memory: DeviceMemory) -> Option<i32> {
+    /// In lock step, holds the vCPU for as long as `behind`.
+    fn hold(&self, state: &mut MutexGuard<State>, behind: impl Fn(&State) -> bool) {
+        let waits = |state: &mut State| state.lock_step && behind(state);
+        self.changed.notify_all();
+        match state.deadline {
+            Some(deadline) => _ = self.changed.wait_while_until(state, waits, deadline),
+            None => self.changed.wait_while(state, waits),
+        }
+    }
+
+    fn command(&self, state: &mut MutexGuard<State>, command: u32, memory: DeviceMemory) -> i32 {
         let (operation, length) = (command >> 28, command as usize & 0xFF_FFFF);
         let stream = command as usize >> 24 & 0xF;
+        let for_input = operation == READ && stream == Stream::Stdin as usize;
+        state.slots[Stream::Stdin as usize].wanted = for_input;
+        self.hold(state, |state| state.host_is_behind(operation, stream));
+        state.slots[Stream::Stdin as usize].wanted = false;
+        let result = Self::execute(state, operation, stream, length, memory).unwrap_or(CLOSED);
+        // The host acts on a report, which may stop the machine, before it asks for the next.
+        self.hold(state, |state| {
+            let Slot { chunk, closed, wanted } = state.slot(Stream::Report);
+            operation == WRITE
+                && stream == Stream::Report as usize
+                && !closed
+                && (!wanted || !chunk.is_empty())
+        });
+        result
+    }
+
+    fn execute(
+        state: &mut State,
+        operation: u32,
+        stream: usize,
+        length: usize,
+        memory: DeviceMemory,
+    ) -> Option<i32> {
         let slot = state.slots.get_mut(stream)?;
         if state.window.len() < WINDOW_PAGES || length > WINDOW_SIZE {
             return None;
@@ -238,83 +324,8 @@ impl PortDevice for Channel {
             PAGE_PORT if state.window.len() < WINDOW_PAGES => {
                 state.window.push(GuestAddress(u64::from(value) * PAGE_SIZE));
             }
-            COMMAND_PORT => {
-                state.result = self.execute(&mut state, value, memory).unwrap_or(CLOSED);
-                self.changed.notify_all();
-            }
+            COMMAND_PORT => state.result = self.command(&mut state, value, memory),
             _ => {}
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::sync::mpsc::{self, Receiver};
-
-    use super::*;
-    use crate::memory::Ram;
-
-    type Connected = (Channel, Ram, Receiver<()>);
-
-    /// A channel whose window is `frames`, with the guest's RAM and its doorbell.
-    fn connected(frames: impl Iterator<Item = u32>) -> Connected {
-        let (channel, ram) = (Channel::default(), Ram::new(1 << 20).unwrap());
-        let (ring, rings) = mpsc::channel();
-        channel.connect(move || ring.send(()).unwrap());
-        frames.for_each(|frame| {
-            channel.write(PAGE_PORT, &frame.to_le_bytes(), DeviceMemory::unwatched(&ram))
-        });
-        (channel, ram, rings)
-    }
-
-    fn command((channel, ram, _): &Connected, operation: u32, stream: u32, length: usize) -> i32 {
-        channel.write(
-            COMMAND_PORT,
-            &(operation << 28 | stream << 24 | length as u32).to_le_bytes(),
-            DeviceMemory::unwatched(ram),
-        );
-        let mut result = [0; 4];
-        channel.read(COMMAND_PORT, &mut result);
-        i32::from_le_bytes(result)
-    }
-
-    #[test]
-    fn data_crosses_scattered_pages_and_outlives_the_close() {
-        let guest @ (channel, ram, _) = &connected((0..16).rev());
-        let data: Vec<u8> = (0..5000).map(|n| (n % 251) as u8).collect();
-        assert!(channel.send(Stream::Stdin, &data));
-        channel.close(Stream::Stdin);
-        assert_eq!(command(guest, READ, 0, 0), 5000);
-        assert_eq!(command(guest, READ, 0, 0), CLOSED);
-        assert_eq!(ram.read_word(GuestAddress(14 * PAGE_SIZE), 1), u64::from(data[4096]));
-
-        assert_eq!(command(guest, WRITE, 1, 5000), 5000);
-        command(guest, CLOSE, 1, 0);
-        assert_eq!(channel.receive(Stream::Stdout), Some(data));
-        assert_eq!(channel.receive(Stream::Stdout), None);
-    }
-
-    #[test]
-    fn the_doorbell_rings_only_for_a_guest_that_waits() {
-        let guest @ (channel, _, rings) = &connected(0..16);
-        assert_eq!(command(guest, WRITE, 1, 1), 1);
-        channel.receive(Stream::Stdout);
-        assert_eq!(rings.try_iter().count(), 0);
-
-        assert_eq!(command(guest, WRITE, 1, 1), 1);
-        assert_eq!(command(guest, WRITE, 1, 1), AGAIN);
-        channel.close(Stream::Stdout);
-        assert_eq!(rings.try_iter().count(), 1);
-        assert_eq!(command(guest, WRITE, 1, 1), CLOSED);
-    }
-
-    #[test]
-    fn senseless_commands_fail() {
-        let guest = &connected(0..16);
-        assert_eq!(command(guest, WRITE, 1, WINDOW_SIZE + 1), CLOSED);
-        assert_eq!(command(guest, WRITE, 15, 1), CLOSED);
-        assert_eq!(command(guest, 15, 1, 1), CLOSED);
-        assert_eq!(command(&connected(0..15), WRITE, 1, 1), CLOSED);
-        assert_eq!(command(&connected(u32::MAX - 15..=u32::MAX), WRITE, 1, 1), CLOSED);
     }
 }

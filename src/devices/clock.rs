@@ -1,8 +1,10 @@
 //! Guest time. All of it derives from the host's time-stamp counter (TSC), so the guest's clocks
-//! agree with each other and with RDTSC under either engine.
+//! agree with each other and with RDTSC under either engine. In a seeded run, a count of the
+//! machine's instructions stands in for the host's TSC.
 
 use std::arch::x86_64::{_mm_lfence, _rdtsc};
-use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
@@ -10,6 +12,24 @@ use serde::{Deserialize, Serialize};
 use super::timing::NANOS_PER_SECOND;
 
 const NANOS_PER_MILLI: u64 = 1_000_000;
+
+/// A counted clock's cycle is a nanosecond.
+const COUNTED_KHZ: u32 = 1_000_000;
+/// About the interpreter's own speed, so that a timed loop takes about as long as it means to.
+const CYCLES_PER_INSTRUCTION: u64 = 4;
+/// The first second of 2035: after the host's files were written, which `make` minds, and before
+/// 32-bit time ends.
+const COUNTED_START: Duration = Duration::from_secs(2_051_222_400);
+/// 146 years. Nothing is skipped to reach a later deadline, so that time cannot overflow.
+const HORIZON: u64 = 1 << 62;
+
+/// A TSC that moves only when it is told to. Only the machine's thread does that.
+#[derive(Debug)]
+struct Counter {
+    tsc: AtomicU64,
+    /// The instructions that `tsc` includes.
+    instructions: AtomicU64,
+}
 
 /// Turns TSC cycles into nanoseconds as `(cycles << shift) * multiplier >> 32`, which is the
 /// form that kvmclock hands to the guest.
@@ -42,6 +62,8 @@ pub struct ClockState {
     tsc: u64,
     start_tsc: u64,
     khz: u32,
+    #[serde(default)]
+    counted: bool,
 }
 
 /// The machine's time base. Clones tell the same time.
@@ -55,9 +77,55 @@ pub struct Clock {
     pub(super) start_time: Duration,
     pub(super) scale: Scale,
     khz: u32,
+    counter: Option<Arc<Counter>>,
 }
 
 impl Clock {
+    /// A clock that owes nothing to the host: it counts instructions, and what is skipped.
+    pub fn counted() -> Self {
+        Self::counted_from(0)
+    }
+
+    fn counted_from(tsc: u64) -> Self {
+        Self {
+            origin: 0,
+            start_tsc: 0,
+            start_time: COUNTED_START,
+            scale: Scale::new(COUNTED_KHZ),
+            khz: COUNTED_KHZ,
+            counter: Some(Arc::new(Counter { tsc: tsc.into(), instructions: 0.into() })),
+        }
+    }
+
+    /// Tells a counted clock how many instructions the machine has run.
+    #[inline]
+    pub fn count(&self, instructions: u64) {
+        if let Some(counter) = &self.counter {
+            let before = counter.instructions.load(Relaxed);
+            counter.instructions.store(instructions.max(before), Relaxed);
+            self.charge(instructions.saturating_sub(before));
+        }
+    }
+
+    /// Moves a counted clock on by the time that `instructions` would take.
+    pub fn charge(&self, instructions: u64) {
+        self.skip(instructions * CYCLES_PER_INSTRUCTION);
+    }
+
+    /// For an idle machine: moves a counted clock towards `deadline`, by at most a second. Returns
+    /// whether that takes the place of sleeping.
+    pub fn skip_towards(&self, deadline: u64) -> bool {
+        self.skip(deadline.saturating_sub(self.nanos()).min(NANOS_PER_SECOND));
+        self.counter.is_some() && deadline < HORIZON
+    }
+
+    /// Moves a counted clock on.
+    pub fn skip(&self, nanos: u64) {
+        if let Some(Counter { tsc, .. }) = self.counter.as_deref() {
+            tsc.store(tsc.load(Relaxed) + nanos, Relaxed);
+        }
+    }
+
     /// A clock whose TSC starts at zero now.
     pub fn starting_at_zero() -> Self {
         let clock = Self::host_tsc();
@@ -69,15 +137,30 @@ impl Clock {
         static KHZ: OnceLock<u32> = OnceLock::new();
         let khz = *KHZ.get_or_init(|| calibrate(Reading::best, std::thread::sleep));
         let start_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        Self { origin: 0, start_tsc: read_host_tsc(), start_time, scale: Scale::new(khz), khz }
+        Self {
+            origin: 0,
+            start_tsc: read_host_tsc(),
+            start_time,
+            scale: Scale::new(khz),
+            khz,
+            counter: None,
+        }
     }
 
     pub fn save(&self) -> ClockState {
-        ClockState { tsc: self.tsc(), start_tsc: self.start_tsc, khz: self.khz }
+        ClockState {
+            tsc: self.tsc(),
+            start_tsc: self.start_tsc,
+            khz: self.khz,
+            counted: self.counter.is_some(),
+        }
     }
 
     /// A clock that goes on where another stopped. `None` if this host's TSC cannot stand in.
-    pub fn resume(ClockState { tsc, start_tsc, khz }: ClockState) -> Option<Self> {
+    pub fn resume(ClockState { tsc, start_tsc, khz, counted }: ClockState) -> Option<Self> {
+        if counted {
+            return Some(Self::counted_from(tsc));
+        }
         let host = Self::host_tsc();
         let origin =
             host.start_tsc.checked_sub(tsc).filter(|_| host.khz.abs_diff(khz) <= khz / 2000)?;
@@ -96,13 +179,21 @@ impl Clock {
     /// The guest's TSC.
     #[inline]
     pub fn tsc(&self) -> u64 {
-        read_host_tsc().saturating_sub(self.origin)
+        match &self.counter {
+            Some(counter) => counter.tsc.load(Relaxed),
+            None => read_host_tsc().saturating_sub(self.origin),
+        }
     }
 
     /// Nanoseconds since the machine started.
     #[inline]
     pub fn nanos(&self) -> u64 {
         self.nanos_at(self.tsc())
+    }
+
+    /// The time since 1970.
+    pub fn time_of_day(&self) -> Duration {
+        self.start_time + Duration::from_nanos(self.nanos())
     }
 
     /// The first value of [`Self::nanos`] at which the guest's TSC is sure to have reached `tsc`.
@@ -227,6 +318,20 @@ mod tests {
                 <= SystemTime::UNIX_EPOCH.elapsed().unwrap() + Duration::from_micros(1)
         );
         assert!(Clock::resume(ClockState { khz: state.khz / 100 * 99, ..state }).is_none());
+    }
+
+    #[test]
+    fn a_counted_clock_moves_only_when_told() {
+        let clock = Clock::counted();
+        clock.count(10);
+        clock.skip(1000);
+        clock.count(15);
+        assert_eq!((clock.tsc(), clock.nanos()), (1060, 1060));
+        let resumed = Clock::resume(clock.save()).unwrap();
+        resumed.count(1);
+        assert_eq!(resumed.time_of_day(), COUNTED_START + Duration::from_nanos(1064));
+        assert!(resumed.skip_towards(2000) && resumed.nanos() == 2000);
+        assert!(!resumed.skip_towards(u64::MAX) && !Clock::host_tsc().skip_towards(0));
     }
 
     #[test]

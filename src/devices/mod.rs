@@ -34,4 +34,5 @@ pub use platform::{
     Peripherals, Platform, PlatformConfig, PlatformState, PortDevice, Wake, members,
 };
 pub use power::PowerEvent;
+pub use uart::Listening;
 pub use virtio::{Block, Entropy, Network, SECTOR, VirtioDevice};

@@ -16,7 +16,7 @@ use super::dma::{DeviceMemory, Dma};
 use super::interrupts::Pending;
 use super::layout::{MAX_CPUS, irq, port, virtio};
 use super::power::PowerEvent;
-use super::uart::{Uart, UartState};
+use super::uart::{Listening, Uart, UartState};
 use super::virtio::{Transport, VirtioDevice};
 use crate::memory::{GuestAddress, Ram};
 use crate::x86::cpuid::CpuModel;
@@ -383,6 +383,10 @@ impl Platform {
     #[inline]
     pub fn power_event(&self) -> Option<PowerEvent> {
         self.power_event.get().copied()
+    }
+
+    pub fn console_listening(&self) -> Listening {
+        self.com1.lock().listening()
     }
 
     /// Queues input for COM1 and says how many bytes fitted. The caller retries the rest.

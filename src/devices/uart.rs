@@ -28,6 +28,14 @@ const QUEUE_LIMIT: usize = 4096;
 /// Sending a byte takes one look at the line status. This many more mean a wait for input.
 const POLLS_WHEN_LISTENING: u8 = 16;
 
+/// Whether the guest is ready for input that it has not been given yet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Listening {
+    No,
+    ByInterrupt,
+    ByPolling,
+}
+
 #[derive(Default)]
 struct Edge(Cell<bool>);
 
@@ -72,12 +80,14 @@ pub struct Uart<W: Write> {
     offered: bool,
     /// Reads of the line status that no sent byte accounts for, since the port was last set up.
     polls: u8,
+    /// Reads of the line status since the guest last did anything else here.
+    idle_polls: u8,
 }
 
 impl<W: Write> Uart<W> {
     pub fn new(output: W) -> Self {
         let serial = Serial::new(Edge::default(), output);
-        Self { serial, input: VecDeque::new(), offered: false, polls: 0 }
+        Self { serial, input: VecDeque::new(), offered: false, polls: 0, idle_polls: 0 }
     }
 
     pub fn save(&self) -> UartState {
@@ -105,6 +115,7 @@ impl<W: Write> Uart<W> {
             input,
             offered,
             polls,
+            idle_polls: 0,
         })
     }
 
@@ -119,6 +130,14 @@ impl<W: Write> Uart<W> {
         self.input.extend(&bytes[..accepted]);
         self.offer();
         accepted
+    }
+
+    pub fn listening(&self) -> Listening {
+        match self.input.front() {
+            None if self.idle_polls >= POLLS_WHEN_LISTENING => Listening::ByPolling,
+            None if self.interrupts_on_input() => Listening::ByInterrupt,
+            _ => Listening::No,
+        }
     }
 
     fn interrupts_on_input(&self) -> bool {
@@ -136,6 +155,7 @@ impl<W: Write> Uart<W> {
     }
 
     pub fn read(&mut self, offset: u8) -> u8 {
+        self.idle_polls = if offset == LINE_STATUS { self.idle_polls.saturating_add(1) } else { 0 };
         match offset {
             DATA if mem::take(&mut self.offered) => _ = self.input.pop_front(),
             // Input outranks an empty transmitter, and lasts until it is read. vm-superio would
@@ -150,6 +170,7 @@ impl<W: Write> Uart<W> {
     }
 
     pub fn write(&mut self, offset: u8, value: u8) {
+        self.idle_polls = 0;
         match offset {
             DATA => self.polls = self.polls.saturating_sub(1),
             INTERRUPT_ENABLE..=MODEM_CONTROL => {

@@ -89,6 +89,8 @@ pub struct Interpreter {
     code_contended: Cell<bool>,
     /// Instructions of all vCPUs, up to the last turn.
     retired: Cell<u64>,
+    /// In a seeded run, it stands in for the host's RDRAND.
+    random: RefCell<Option<fastrand::Rng>>,
     recording: Cell<bool>,
     recorder: RefCell<system::Recorder>,
     stack_numbers: OnceCell<StackNumbers>,
@@ -109,11 +111,25 @@ impl Interpreter {
             crowded: Cell::new(false),
             code_contended: Cell::new(false),
             retired: Cell::new(0),
+            random: RefCell::new(None),
             recording: Cell::new(false),
             stack_numbers: OnceCell::new(),
             tripwires_set: Cell::new(false),
             tripwires: RefCell::default(),
         })
+    }
+
+    pub fn set_seed(&self, seed: Option<u64>) {
+        self.random.replace(seed.map(|seed| fastrand::Rng::with_seed(seed).fork()));
+    }
+
+    fn is_seeded(&self) -> bool {
+        self.random.borrow().is_some()
+    }
+
+    /// Instructions of all vCPUs, up to the last turn.
+    pub fn retired(&self) -> u64 {
+        self.retired.get()
     }
 
     pub fn ram(&self) -> &Ram {

@@ -3,13 +3,14 @@
 use std::fs::File;
 use std::io::{Read, stdout};
 use std::path::Path;
-use std::sync::mpsc;
+use std::sync::mpsc::{self, Receiver};
 use std::thread;
 use std::time::Duration;
 
 use super::session::{Control, Guest, LINUX_DEFAULTS, Session, Shutdown};
-use super::stdio::{self, Output};
+use super::stdio::Output;
 use super::terminal::{self, EscapeKey, RawMode};
+use super::typist::{self, Typist};
 use super::{Ending, Error, Finished, Hardware, Options, lookup, modules, shell};
 use crate::boot::Kernel;
 
@@ -42,7 +43,7 @@ pub fn boot(
     }
     words.extend(root.filter(|_| !names_root).map(|_| "root=/dev/vda"));
     if starts_shell {
-        let mut files = shell::initramfs()?;
+        let mut files = shell::initramfs(options.seed.is_some())?;
         shell::add_drivers(&mut files, modules::drivers(&path, &hardware.drivers())?);
         initrd = Some(files.pack(options.memory)?);
         words.push(shell::KERNEL_OPTIONS);
@@ -63,7 +64,11 @@ pub fn boot(
     if raw_mode.is_some() {
         eprintln!("asfvm: press Ctrl-A, then X, to quit");
     }
-    relay_input(&session.control, raw_mode.is_some());
+    let input = read_input(&session.control, raw_mode.is_some(), options.seed.is_some());
+    match options.seed {
+        Some(_) => session.supervisors.push(Box::new(Typist::new(input, &session))),
+        None => relay_input(input, session.control.clone()),
+    }
     let ending = loop {
         machine = match session.run(machine) {
             Shutdown::Reboot => session.build(&guest)?,
@@ -82,21 +87,23 @@ fn read_initrd(path: &Path, memory: u64) -> Result<Vec<u8>, Error> {
     if initrd.len() as u64 == memory { Err(Error::InitrdTooLarge(path.into())) } else { Ok(initrd) }
 }
 
-/// Reads and delivers on separate threads, so that the escape key works on a guest that hangs.
-fn relay_input(control: &Control, has_escape_key: bool) {
+/// Reads on a thread of its own, so that the escape key works on a guest that hangs.
+fn read_input(control: &Control, has_escape_key: bool, seeded: bool) -> Receiver<Vec<u8>> {
     let (typed, pending) = mpsc::sync_channel(TYPE_AHEAD);
     let quit = control.clone();
     thread::spawn(move || {
         let mut escape_key = EscapeKey::default();
-        while let Some(keys) = stdio::read_input() {
+        for keys in typist::input(seeded) {
             match if has_escape_key { escape_key.filter(&keys) } else { Some(keys) } {
                 Some(keys) => _ = typed.send(keys),
                 None => return quit.end(Ending::Exited(0)),
             }
         }
     });
+    pending
+}
 
-    let control = control.clone();
+fn relay_input(pending: Receiver<Vec<u8>>, control: Control) {
     thread::spawn(move || {
         for keys in pending {
             let mut sent = control.console_input(&keys);

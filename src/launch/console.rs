@@ -23,7 +23,7 @@ const PANIC_END: &str = "---[ end Kernel panic";
 const ORDERLY: [&str; 3] = ["reboot: Restarting system", "reboot: System halted", "reboot: Power"];
 const OUT_OF_MEMORY: [&str; 2] = ["Out of memory", "deadlocked on memory"];
 /// A shell that has only displayed an old log shows its prompt within this time.
-const PANIC_SILENCE: Duration = Duration::from_millis(500);
+pub const PANIC_SILENCE: Duration = Duration::from_millis(500);
 
 /// What Linux said about its own end.
 #[derive(Clone, Debug, PartialEq)]
@@ -41,11 +41,13 @@ struct Log {
     looks_dead: bool,
     /// A thread is waiting to see whether that lasts.
     checking: bool,
+    written: u64,
 }
 
 impl Log {
     /// Returns whether the guest has just come to look dead.
     fn push(&mut self, byte: u8) -> bool {
+        self.written += 1;
         match byte {
             b'\n' => return self.end_line(),
             b'\r' => {}
@@ -84,11 +86,23 @@ pub struct Console {
     screen: Arc<Mutex<dyn Write + Send>>,
     log: Arc<Mutex<Log>>,
     control: Control,
+    seeded: bool,
 }
 
 impl Console {
-    pub fn new(screen: impl Write + Send + 'static, control: Control) -> Self {
-        Self { screen: Arc::new(Mutex::new(screen)), log: Arc::default(), control }
+    /// If `seeded`, the caller times a panic's silence, by the guest's clock.
+    pub fn new(screen: impl Write + Send + 'static, control: Control, seeded: bool) -> Self {
+        Self { screen: Arc::new(Mutex::new(screen)), log: Arc::default(), control, seeded }
+    }
+
+    /// How many bytes the guest has written.
+    pub fn written(&self) -> u64 {
+        self.log.lock().written
+    }
+
+    /// Forgets what the guest has written.
+    pub fn clear(&self) {
+        *self.log.lock() = Log::default();
     }
 
     /// What Linux has said about its end since the last call.
@@ -111,7 +125,8 @@ impl Console {
         log.lines.iter().cloned().collect()
     }
 
-    fn end_if_dead(&self) {
+    /// For when the console has been silent for [`PANIC_SILENCE`].
+    pub fn end_if_dead(&self) {
         let mut log = self.log.lock();
         log.checking = false;
         if let (true, Some(Farewell::Panic(reason))) = (log.looks_dead, &log.farewell) {
@@ -128,7 +143,7 @@ impl Write for Console {
         for &byte in bytes {
             let mut log = self.log.lock();
             // One check at a time, however often the guest repeats itself.
-            if log.push(byte) && !std::mem::replace(&mut log.checking, true) {
+            if log.push(byte) && !self.seeded && !std::mem::replace(&mut log.checking, true) {
                 let console = self.clone();
                 thread::spawn(move || {
                     thread::sleep(PANIC_SILENCE);

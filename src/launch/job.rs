@@ -10,12 +10,14 @@ use rustix::rand::{GetRandomFlags, getrandom};
 
 use super::streams::Streams;
 use super::{Ending, program};
+use crate::devices::Clock;
 
 /// Init's first report, unless the program could not be started.
 pub const STARTED: &[u8] = b"started 0";
 
 /// A program to start in the guest.
 pub struct Job {
+    pub seed: Option<u64>,
     pub streams: Streams,
     pub umask: u32,
     /// With the host's files, the folders that are writable. `None` keeps the initramfs as the root.
@@ -33,7 +35,7 @@ impl Job {
     pub fn encode(&self) -> Vec<u8> {
         let number = |number: usize| OsString::from(number.to_string());
         let mut strings = vec![
-            freshness().into(),
+            freshness(self.seed).into(),
             self.streams.kinds().into(),
             self.streams.terminal_settings().into(),
             number(self.umask as usize),
@@ -51,13 +53,23 @@ impl Job {
 }
 
 /// What a guest from a snapshot lacks: the seconds and nanoseconds since 1970, and a random seed.
-fn freshness() -> String {
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-    let mut seed = [0; 32];
-    // This cannot fail or fall short for so few bytes, on any kernel that has the call.
-    _ = getrandom(&mut seed, GetRandomFlags::empty());
-    let seed: String = seed.iter().map(|byte| format!("{byte:02x}")).collect();
-    format!("{} {} {seed}", now.as_secs(), now.subsec_nanos())
+/// A seeded guest gets -1 for the nanoseconds, since its TSC counts them.
+fn freshness(seed: Option<u64>) -> String {
+    let mut bytes = [0; 32];
+    let time = match seed {
+        Some(seed) => {
+            fastrand::Rng::with_seed(!seed).fill(&mut bytes);
+            format!("{} -1", Clock::counted().time_of_day().as_secs())
+        }
+        None => {
+            // This cannot fail or fall short for so few bytes, on any kernel that has the call.
+            _ = getrandom(&mut bytes, GetRandomFlags::empty());
+            let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+            format!("{} {}", now.as_secs(), now.subsec_nanos())
+        }
+    };
+    let seed: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
+    format!("{time} {seed}")
 }
 
 /// Reads `exit STATUS`, `signal NUMBER`, or `errno NUMBER` for a failed `execve` of `path`.

@@ -12,7 +12,9 @@ mod modules;
 mod packages;
 pub mod program;
 mod progress;
+mod replay;
 mod run;
+pub mod seeds;
 mod session;
 mod shell;
 mod signals;
@@ -20,6 +22,7 @@ mod stdio;
 mod streams;
 mod terminal;
 mod tracing;
+mod typist;
 mod warm;
 
 use std::io;

@@ -18,10 +18,10 @@ use super::progress::Progress;
 use super::session::{Control, LINUX_DEFAULTS, Session, Shutdown};
 use super::signals::Signals;
 use super::streams::{Relays, Streams};
-use super::{Ending, Error, Finished, Options, lookup, modules, warm};
+use super::{Ending, Error, Finished, Options, lookup, modules, replay, warm};
 use crate::devices::Peripherals;
 use crate::devices::channel::{self, Channel, Stream};
-use crate::share::Share;
+use crate::share::{GuestClock, Share};
 
 const INIT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/init"));
 const DEMO: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/demo"));
@@ -80,13 +80,14 @@ pub fn run(
     let mask = umask(Mode::empty());
     umask(mask);
     let job = Job {
-        streams: Streams::inherited(),
+        seed: options.seed,
+        streams: options.seed.map_or_else(Streams::inherited, |_| Streams::OnDemand),
         umask: mask.bits(),
         shared: share.as_ref().map(|share| share.writable().into()),
         directory,
         path: program.path,
         arguments: [&program.leading_arguments, arguments].concat(),
-        environment: env::vars_os().map(|(name, value)| [name, value].join("=".as_ref())).collect(),
+        environment: replay::environment(options.seed.is_some()),
     };
     start(options, &kernel, files, share, job)
 }
@@ -102,7 +103,8 @@ pub fn demo(options: &Options) -> Result<Finished, Error> {
     files.add_program(DEMO_PATH, DEMO);
     options.trace.iter().for_each(|trace| trace.note_built_in(DEMO_PATH.as_ref(), DEMO));
     let job = Job {
-        streams: Streams::OutputOnly,
+        seed: options.seed,
+        streams: options.seed.map_or(Streams::OutputOnly, |_| Streams::OnDemand),
         umask: 0,
         shared: None,
         directory: "/".into(),
@@ -127,6 +129,8 @@ fn start(
     let progress = Progress::new("booting Linux".into());
     let channel = Arc::new(Channel::default());
     let mut session = Session::new(options, io::sink())?;
+    let (seeded, clock) = (options.seed.is_some(), GuestClock::default());
+    let share = share.map(|share| if seeded { share.steady(clock.clone()) } else { share });
     let boot = warm::Boot {
         kernel,
         initrd: &initrd,
@@ -140,6 +144,10 @@ fn start(
     };
     let machine = warm::start(options, &session, boot, &channel)?;
     drop(initrd);
+    clock.get_or_init(|| machine.handle().clock().clone());
+    if seeded {
+        session.begin_lock_step(&channel);
+    }
 
     let attendant = thread::spawn({
         let (channel, control) = (channel.clone(), session.control.clone());
@@ -177,13 +185,15 @@ fn attend(
     progress: Progress,
 ) -> Option<Relays> {
     // The job tells the time, so it is not written before init asks.
-    channel.await_guest();
+    if job.seed.is_none() {
+        channel.await_guest();
+    }
     channel.send(Stream::Job, &job.encode());
     channel.close(Stream::Job);
     let (mut report, mut relays) = (channel.receive(Stream::Report), None);
     drop(progress);
     if report.as_deref() == Some(job::STARTED) {
-        signals.forward_to(channel.clone());
+        signals.forward_to(channel.clone(), job.streams.has_terminal());
         match job.streams.relay(channel) {
             Ok(started) => relays = Some(started),
             Err(error) => control.end(Ending::Failed(error)),

@@ -12,8 +12,9 @@ use super::{Ending, Error, Finished, Options};
 use crate::asf::Rule;
 use crate::boot::{BootSpec, Kernel};
 use crate::devices::Peripherals;
+use crate::devices::channel::Channel;
 use crate::observe::Stats;
-use crate::vm::{Config, End, Engine, Handle, Machine, Start, Supervisor};
+use crate::vm::{Config, End, Engine, Handle, Machine, Snapshot, Start, Supervisor};
 
 /// Puts Linux's messages on COM1 from the first one, and makes a panic reset the machine.
 pub const LINUX_DEFAULTS: &str = "console=ttyS0 earlyprintk=ttyS0 panic=-1";
@@ -25,6 +26,8 @@ pub struct Control(Arc<Mutex<Controlled>>);
 #[derive(Default)]
 struct Controlled {
     machine: Option<Handle>,
+    /// In lock step, it can hold the machine's thread.
+    channel: Option<Arc<Channel>>,
     ending: Option<Ending>,
 }
 
@@ -36,6 +39,13 @@ impl Control {
         if let Some(machine) = &controlled.machine {
             machine.stop();
         }
+        if let Some(channel) = &controlled.channel {
+            channel.end_lock_step();
+        }
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.0.lock().ending.is_some()
     }
 
     /// Types on the console. Returns how many bytes the guest had room for.
@@ -76,7 +86,7 @@ pub struct Session<'a> {
     pub control: Control,
     pub console: Console,
     pub signals: Signals,
-    deadline: Option<Instant>,
+    pub deadline: Option<Instant>,
     stats: Stats,
     relaxed_rule: Option<Rule>,
     /// They see each machine that [`Self::run`] is given.
@@ -95,7 +105,7 @@ impl<'a> Session<'a> {
             .map_err(Error::host("watch for signals"))?;
         Ok(Self {
             options,
-            console: Console::new(screen, control.clone()),
+            console: Console::new(screen, control.clone(), options.seed.is_some()),
             control,
             signals,
             deadline: options.timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
@@ -116,31 +126,50 @@ impl<'a> Session<'a> {
 
     /// Whether the session has been ended, or has run out of time.
     pub fn is_over(&self) -> bool {
-        self.control.0.lock().ending.is_some() || self.time_left() == Some(Duration::ZERO)
+        self.control.has_ended() || self.time_left() == Some(Duration::ZERO)
+    }
+
+    /// Has the guest wait for the host on `channel`, until the session is over.
+    pub fn begin_lock_step(&self, channel: &Arc<Channel>) {
+        self.control.0.lock().channel = Some(channel.clone());
+        channel.begin_lock_step(self.deadline);
+        if self.control.has_ended() {
+            channel.end_lock_step();
+        }
     }
 
     /// Builds a machine with the guest loaded.
     pub fn build(&self, guest: &Guest) -> Result<Machine, Error> {
-        let Guest { kernel, initrd, command_line, .. } = *guest;
-        let virtio_devices = guest.peripherals.virtio.len();
-        self.start(
-            Start::Boot(BootSpec {
-                kernel,
-                initrd,
-                command_line,
-                cpus: self.options.cpus,
-                virtio_devices,
-            }),
-            guest.peripherals.clone(),
-        )
+        self.build_with(guest, self.options.seed)
     }
 
-    pub fn start(&self, start: Start, peripherals: Peripherals) -> Result<Machine, Error> {
+    /// The same, for a boot that every seed can go on from.
+    pub fn build_shared(&self, guest: &Guest) -> Result<Machine, Error> {
+        self.build_with(guest, self.options.seed.map(|_| 0))
+    }
+
+    fn build_with(&self, guest: &Guest, seed: Option<u64>) -> Result<Machine, Error> {
+        let Guest { kernel, initrd, command_line, .. } = *guest;
+        let (cpus, virtio_devices) = (self.options.cpus, guest.peripherals.virtio.len());
+        let spec = BootSpec { kernel, initrd, command_line, cpus, virtio_devices };
+        self.start(Start::Boot(spec), guest.peripherals.clone(), seed)
+    }
+
+    pub fn resume(&self, snapshot: Snapshot, peripherals: Peripherals) -> Result<Machine, Error> {
+        self.start(Start::Resume(Box::new(snapshot)), peripherals, self.options.seed)
+    }
+
+    fn start(
+        &self,
+        start: Start,
+        peripherals: Peripherals,
+        seed: Option<u64>,
+    ) -> Result<Machine, Error> {
         let Options { cpus, memory, engine, isa, model, .. } = *self.options;
-        let engine = if self.options.seed.is_some() { Engine::Interp } else { engine };
+        let engine = if seed.is_some() { Engine::Interp } else { engine };
         let (console, timeout) = (Box::new(self.console.clone()), self.time_left());
         let machine = Machine::new(
-            Config { cpus, memory, engine, isa, model, console, peripherals, timeout },
+            Config { cpus, memory, engine, isa, model, console, peripherals, timeout, seed },
             start,
         )?;
         self.control.attach(machine.handle());

@@ -13,13 +13,13 @@ const SCRIPT: &str = include_str!("../../firmware/linux/shell.sh");
 const INITTAB: &str = "::sysinit:/bin/busybox mount -t devtmpfs dev /dev\n\
                        ttyS0::once:/bin/busybox sh /etc/shell.sh";
 
-/// The system's files.
-pub fn initramfs() -> Result<Initramfs, Error> {
+/// The system's files. Those of a `seeded` run must not depend on the terminal.
+pub fn initramfs(seeded: bool) -> Result<Initramfs, Error> {
     let mut files = Initramfs::new();
     files.add_host_file(Path::new("/bin/busybox"), &lookup::busybox()?)?;
     files.add_symlink("/sbin/init", "/bin/busybox");
     files.add_program("/etc/shell.sh", SCRIPT.as_bytes());
-    let (rows, columns) = terminal::size().unwrap_or_default();
+    let (rows, columns) = terminal::size().filter(|_| !seeded).unwrap_or_default();
     files.add_program("/etc/inittab", format!("{INITTAB} {rows} {columns}\n").into_bytes());
     Ok(files)
 }

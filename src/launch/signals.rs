@@ -24,6 +24,7 @@ const GRACE: Duration = Duration::from_secs(2);
 #[derive(Default)]
 struct Forwarding {
     channel: Option<Arc<Channel>>,
+    has_terminal: bool,
     /// A bit for each signal that has been passed on.
     passed: u128,
 }
@@ -62,8 +63,9 @@ impl Signals {
     }
 
     /// From now on, signals are for the program behind `channel`.
-    pub fn forward_to(&self, channel: Arc<Channel>) {
-        self.0.lock().channel = Some(channel);
+    pub fn forward_to(&self, channel: Arc<Channel>, has_terminal: bool) {
+        let mut forwarding = self.0.lock();
+        (forwarding.channel, forwarding.has_terminal) = (Some(channel), has_terminal);
     }
 
     pub fn was_passed_on(&self, signal: i32) -> bool {
@@ -79,6 +81,7 @@ impl Signals {
         forwarding
             .channel
             .clone()
+            .filter(|_| signal != SIGWINCH || forwarding.has_terminal)
             .filter(|channel| channel.append(Stream::Signals, notice.as_flattened()))
     }
 }

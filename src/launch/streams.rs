@@ -10,16 +10,20 @@ use std::time::Duration;
 
 use rustix::termios::{SpecialCodeIndex, Termios};
 
+use super::replay::Pieces;
 use super::stdio::{self, Output};
 use super::terminal::{self, END_OF_FILE, RawMode};
 use super::{Ending, Error};
-use crate::devices::channel::{Channel, Stream};
+use crate::devices::channel::{Channel, Stream, WINDOW_SIZE};
 
 /// What the program's standard input is like.
 pub enum Streams {
     /// Empty, and asfvm's own is left unread.
     OutputOnly,
     Pipe,
+    /// For a seeded run: a pipe that gets its next piece when the program tries to read. Output and
+    /// error are two pipes. None of this depends on what asfvm's own streams are.
+    OnDemand,
     /// A terminal that gets every key, and starts with these modes of the host's.
     Keys(Termios),
     /// A terminal that gets whole lines. The host's keeps its modes, for the sake of the rest of
@@ -44,19 +48,25 @@ impl Streams {
         terminal::modes().filter(|_| stdout().is_terminal()).map_or(Self::Lines, Self::Keys)
     }
 
-    fn has_terminal(&self) -> bool {
+    pub fn has_terminal(&self) -> bool {
         matches!(self, Self::Keys(_) | Self::Lines)
     }
 
     /// For each stream, `p` for a pipe or `t` for the terminal. Standard error may also be `o`, to
     /// share the pipe of standard output, which keeps them in order.
     pub fn kinds(&self) -> String {
+        if matches!(self, Self::OnDemand) {
+            return "dpp".into();
+        }
         let kind = |is_terminal| if is_terminal && self.has_terminal() { 't' } else { 'p' };
         let error = if stdio::outputs_are_merged() { 'o' } else { kind(stderr().is_terminal()) };
         [kind(true), kind(stdout().is_terminal()), error].into_iter().collect()
     }
 
     pub fn terminal_settings(&self) -> String {
+        if !self.has_terminal() {
+            return String::new();
+        }
         terminal::settings(if let Self::Keys(modes) = self { Some(modes) } else { None })
     }
 
@@ -85,8 +95,11 @@ impl Streams {
     }
 
     fn relay_input(&self, channel: &Channel, typed_interrupt: &AtomicBool) {
-        let next = || match self {
+        let chunks = std::iter::from_fn(stdio::read_input);
+        let mut pieces = Pieces::new(chunks, WINDOW_SIZE, stdin().is_terminal());
+        let mut next = || match self {
             Self::OutputOnly => None,
+            Self::OnDemand => channel.await_reader(Stream::Stdin).then(|| pieces.next())?,
             Self::Pipe => stdio::read_input(),
             Self::Keys(modes) => stdio::read_input().inspect(|keys| {
                 let interrupt = modes.special_codes[SpecialCodeIndex::VINTR];

@@ -18,7 +18,7 @@ use super::{Error, Options};
 use crate::boot::Kernel;
 use crate::devices::Peripherals;
 use crate::devices::channel::{Channel, ChannelState};
-use crate::vm::{Machine, Snapshot, Start};
+use crate::vm::{Machine, Snapshot};
 
 const DIRECTORY: &str = "boots";
 /// The entries used least recently go when all together exceed this.
@@ -68,6 +68,8 @@ impl Entry {
     fn of(options: &Options, boot: &Boot) -> io::Result<Self> {
         let mut name = DefaultHasher::new();
         (options.cpus, options.memory, options.model.to_string()).hash(&mut name);
+        // All seeds share a boot, which must be just what a cold start would have made.
+        options.seed.map(|_| options.isa.to_string()).hash(&mut name);
         (fs::canonicalize(boot.kernel)?, boot.initrd, boot.command_line).hash(&mut name);
         let directory = cache_directory().map_err(io::Error::other)?.join(DIRECTORY);
         fs::create_dir_all(&directory)?;
@@ -83,9 +85,8 @@ impl Entry {
         if attachment.sources != self.sources {
             return Err(io::Error::other("asfvm or the kernel has changed"));
         }
-        let machine = session
-            .start(Start::Resume(Box::new(snapshot)), boot.peripherals.clone())
-            .map_err(io::Error::other)?;
+        let machine =
+            session.resume(snapshot, boot.peripherals.clone()).map_err(io::Error::other)?;
         channel.restore(attachment.channel);
         // A cache that is read-only still serves.
         _ = file.set_modified(SystemTime::now());
@@ -184,25 +185,39 @@ pub fn start(
         return Err(Error::NotLinux(boot.kernel.into()));
     }
     let Boot { initrd, command_line, peripherals, .. } = boot;
-    let mut machine = session.build(&Guest {
-        kernel: &kernel,
-        initrd: Some(initrd),
-        command_line,
-        peripherals,
-    })?;
+    let guest = Guest { kernel: &kernel, initrd: Some(initrd), command_line, peripherals };
+    let mut machine = session.build_shared(&guest)?;
+    let peripherals = guest.peripherals;
     drop(kernel);
-    connect(channel, &machine);
-    if let (Some(entry), Some(file)) = (entry, claim) {
-        let mut asked = None;
-        let ready = |idle| {
-            channel.guest_waits()
-                && (idle || asked.get_or_insert_with(Instant::now).elapsed() > SETTLING)
-        };
-        if let Some(snapshot) = machine.run_to_snapshot(ready) {
+    let wanted = claim.is_some() || options.seed.is_some();
+    if let Some(snapshot) = wanted.then(|| settle(&mut machine, channel)).flatten() {
+        if let (Some(entry), Some(file)) = (entry, claim) {
             _ = entry.store(file, &snapshot, channel.save()).inspect_err(note);
         }
+        // A seeded run starts from the snapshot in any case, and keeps no trace of the boot.
+        if options.seed.is_some() {
+            drop(machine);
+            session.console.clear();
+            machine = session.resume(snapshot, peripherals)?;
+        }
     }
+    connect(channel, &machine);
     Ok(machine)
+}
+
+/// Runs until init waits for its job, unless the machine ends first.
+fn settle(machine: &mut Machine, channel: &Channel) -> Option<Snapshot> {
+    let (clock, mut asked) = (machine.handle().clock().clone(), None);
+    let mut ready = |idle| {
+        let now = Duration::from_nanos(clock.nanos());
+        channel.guest_waits() && (idle || now > *asked.get_or_insert(now) + SETTLING)
+    };
+    loop {
+        let snapshot = machine.run_to_snapshot(&mut ready);
+        if snapshot.is_some() || machine.has_ended() {
+            return snapshot;
+        }
+    }
 }
 
 /// The console's is the one interrupt that init can sleep on without a driver. If it has no room

@@ -3,14 +3,14 @@
 use std::ops::AddAssign;
 use std::time::Duration;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::asf::Counts;
 
 /// Rises when a field changes its meaning. Fields may be added without it.
 const VERSION: u32 = 1;
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Stats {
     pub version: u32,
     pub regions: Regions,
@@ -19,14 +19,14 @@ pub struct Stats {
 }
 
 /// Outermost regions.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Regions {
     pub started: u64,
     pub committed: u64,
 }
 
 /// Aborted regions, by status code.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Aborts {
     pub contention: u64,
     pub abort: u64,
@@ -36,7 +36,7 @@ pub struct Aborts {
 }
 
 /// How the engines shared the work, summed over vCPUs.
-#[derive(Clone, Debug, Default, Serialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct EngineStats {
     pub interpreted_instructions: u64,
     /// Time spent running guest code on KVM.

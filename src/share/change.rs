@@ -6,7 +6,7 @@ use rustix::fs::{Timespec, Timestamps, UTIME_NOW, UTIME_OMIT, Uid};
 use rustix::io::{Errno, Result, pwrite, retry_on_intr};
 use rustix::process::{getegid, geteuid};
 
-use super::session::{Session, describe};
+use super::session::Session;
 use super::tree::{Entry, Name, Object, Tree, Writable};
 use super::wire::{Request, opcode, pack};
 
@@ -65,6 +65,7 @@ pub fn answer(session: &mut Session, tree: &Tree, request: &mut Request) -> Resu
             let entry = change.entry(node, request.name()?)?;
             let through_alias = AtFlags::SYMLINK_FOLLOW;
             fs::linkat(CWD, source.alias(), &entry.directory.fd, entry.name, through_alias)?;
+            change.changed(&entry);
             Ok(change.session.introduce(tree, &tree.occupant(&entry)?, entry.path).1)
         }
         opcode::UNLINK => change.remove(request, AtFlags::empty()),
@@ -74,13 +75,14 @@ pub fn answer(session: &mut Session, tree: &Tree, request: &mut Request) -> Resu
             let ([handle, offset], [size, _, _, _, _, _]) = (request.u64s()?, request.u32s()?);
             let (file, data) = (change.session.file(handle)?, request.bytes(size as usize)?);
             let written = retry_on_intr(|| pwrite(&file.fd, data, offset))?;
+            change.written(handle)?;
             Ok(pack(&[], &[written as u32, 0]))
         }
         opcode::FALLOCATE => {
             let ([handle, offset, length], [mode]) = (request.u64s()?, request.u32s()?);
             let mode = FallocateFlags::from_bits(mode).ok_or(Errno::OPNOTSUPP)?;
             fs::fallocate(&change.session.file(handle)?.fd, mode, offset, length)?;
-            Ok(Vec::new())
+            change.written(handle).map(|()| Vec::new())
         }
         _ => Err(Errno::NOSYS),
     }
@@ -90,6 +92,17 @@ impl Change<'_> {
     fn entry<'n>(&self, directory: u64, name: Name<'n>) -> Result<Entry<'n>> {
         let (directory, path) = self.session.nodes.find(self.tree, directory)?;
         Tree::entry(directory, path, name)
+    }
+
+    /// Notes that `entry` has been made, removed or replaced.
+    fn changed(&mut self, entry: &Entry) {
+        self.session.view.modified(&entry.directory.stat, None);
+    }
+
+    fn written(&mut self, handle: u64) -> Result<()> {
+        let stat = self.session.file(handle)?.stat;
+        self.session.view.modified(&stat, None);
+        Ok(())
     }
 
     /// Gives the guest a node for what has just been made at `entry`.
@@ -104,6 +117,8 @@ impl Change<'_> {
             let _ = set_mode(&object.again()?.into_writable()?, wanted);
         }
         self.session.nodes.created(object, &entry.path);
+        self.session.view.created(&object.stat);
+        self.changed(&entry);
         Ok(self.session.introduce(self.tree, &object.again()?, entry.path))
     }
 
@@ -126,6 +141,7 @@ impl Change<'_> {
         let object = self.tree.occupant(&entry)?;
         fs::unlinkat(&entry.directory.fd, entry.name, flags)?;
         self.session.nodes.unlinked(&object, &entry.path);
+        self.changed(&entry);
         Ok(Vec::new())
     }
 
@@ -141,6 +157,8 @@ impl Change<'_> {
         let to = self.entry(directory, request.name()?)?;
         let (object, displaced) = (self.tree.occupant(&from)?, self.tree.occupant(&to).ok());
         fs::renameat_with(&from.directory.fd, from.name, &to.directory.fd, to.name, flags)?;
+        self.changed(&from);
+        self.changed(&to);
 
         let mut moves = vec![(&object, &*from.path, &*to.path)];
         match &displaced {
@@ -191,7 +209,11 @@ impl Change<'_> {
             };
             fs::utimensat(CWD, file.alias(), &times, AtFlags::empty())?;
         }
-        Ok(describe(self.tree, &file.again()?))
+        if given(set::SIZE | set::MTIME) {
+            let chosen = given(set::MTIME) && !given(set::MTIME_NOW);
+            self.session.view.modified(&file.stat, chosen.then_some((mtime as i64, mtime_nanos)));
+        }
+        Ok(self.session.describe(self.tree, &file.again()?))
     }
 }
 

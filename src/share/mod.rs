@@ -9,6 +9,7 @@ mod session;
 #[cfg(test)]
 mod tests;
 mod tree;
+mod view;
 mod wire;
 
 use std::io;
@@ -19,6 +20,8 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use self::session::Session;
 use self::tree::Tree;
+pub use self::view::GuestClock;
+use self::view::View;
 use self::wire::{Request, opcode};
 use crate::devices::VirtioDevice;
 
@@ -48,12 +51,23 @@ pub struct Share {
     tree: Tree,
     session: Option<Session>,
     pub on_read: Option<OnRead>,
+    steady: Option<GuestClock>,
 }
 
 impl Share {
     /// Shares the host's root, read-only but for the folders in `writable`.
     pub fn new(writable: &[PathBuf]) -> Result<Self, Error> {
-        Ok(Self { tree: Tree::new(Path::new("/"), writable)?, session: None, on_read: None })
+        Ok(Self {
+            tree: Tree::new(Path::new("/"), writable)?,
+            session: None,
+            on_read: None,
+            steady: None,
+        })
+    }
+
+    /// Hides what differs between runs on the same files, and dates changes by `clock`.
+    pub fn steady(self, clock: GuestClock) -> Self {
+        Self { steady: Some(clock), ..self }
     }
 
     /// The writable folders, by their real paths. None is inside another.
@@ -69,7 +83,7 @@ impl Share {
     fn answer(&mut self, request: &mut Request, room: usize) -> Result<Vec<u8>, Errno> {
         if request.opcode == opcode::INIT {
             let answer = wire::negotiate(request)?;
-            self.session = Some(Session::new(most_open_files()));
+            self.session = Some(Session::new(most_open_files(), View::new(self.steady.clone())));
             return Ok(answer);
         }
         let session = self.session.as_mut().ok_or(Errno::PROTO)?;

@@ -1,16 +1,16 @@
 //! One mount of the share: its nodes and open files, and the requests that change nothing.
 
 use std::collections::HashMap;
-use std::mem::MaybeUninit;
 use std::path::PathBuf;
 
-use rustix::fs::{OFlags, RawDir, SeekFrom, fstatfs, fsync, readlinkat, seek};
+use rustix::fs::{OFlags, fstatfs, fsync, readlinkat};
 use rustix::io::{Errno, Result, pread, retry_on_intr};
 
 use super::change;
 use super::nodes::Nodes;
 use super::tree::{Object, Tree};
-use super::wire::{self, BRIEFLY, FOR_GOOD, Request, opcode, pack};
+use super::view::View;
+use super::wire::{BRIEFLY, FOR_GOOD, Request, opcode, pack};
 
 /// `FOPEN_KEEP_CACHE`. The guest still drops a file's pages when it sees a new time or size.
 const KEEP_CACHE: u32 = 2;
@@ -24,6 +24,7 @@ struct Handle {
 
 pub struct Session {
     pub nodes: Nodes,
+    pub view: View,
     /// The node of the last such file.
     pub opened_to_read: Option<u64>,
     handles: HashMap<u64, Handle>,
@@ -32,9 +33,10 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(most_handles: usize) -> Self {
+    pub fn new(most_handles: usize, view: View) -> Self {
         Self {
             nodes: Nodes::new(),
+            view,
             opened_to_read: None,
             handles: HashMap::new(),
             last_handle: UNREADABLE,
@@ -51,11 +53,13 @@ impl Session {
                 let (object, path) = tree.child(&directory, path, request.name()?)?;
                 return Ok(self.introduce(tree, &object, path).1);
             }
-            opcode::GETATTR => return Ok(describe(tree, &self.object(tree, node)?)),
+            opcode::GETATTR => return Ok(self.describe(tree, &self.object(tree, node)?)),
             opcode::READLINK => {
                 return Ok(readlinkat(self.object(tree, node)?.fd, "", Vec::new())?.into_bytes());
             }
-            opcode::STATFS => return Ok(wire::file_system(&fstatfs(self.object(tree, node)?.fd)?)),
+            opcode::STATFS => {
+                return Ok(self.view.file_system(fstatfs(self.object(tree, node)?.fd)?));
+            }
             opcode::OPEN => {
                 let [flags] = request.u32s()?;
                 let file = self.object(tree, node)?.open(OFlags::from_bits_retain(flags))?;
@@ -77,11 +81,13 @@ impl Session {
                 let (file, size) = (self.file(handle)?, room.min(size as usize));
                 return match request.opcode {
                     opcode::READ => read(file, offset, size),
-                    _ => list(tree, file, offset, size),
+                    _ => self.view.list(tree, (handle, &self.handles[&handle].file), offset, size),
                 };
             }
             opcode::RELEASE | opcode::RELEASEDIR => {
-                _ = self.handles.remove(&request.u64s::<1>()?[0])
+                let [handle] = request.u64s()?;
+                self.handles.remove(&handle);
+                self.view.closed(handle);
             }
             opcode::FSYNC | opcode::FSYNCDIR => fsync(&self.file(request.u64s::<1>()?[0])?.fd)?,
             opcode::FORGET => self.nodes.forget(node, request.u64s::<1>()?[0]),
@@ -115,7 +121,13 @@ impl Session {
     pub fn introduce(&mut self, tree: &Tree, object: &Object, path: PathBuf) -> (u64, Vec<u8>) {
         let node = self.nodes.remember(object, path);
         let name_lasts = if object.is_writable() { BRIEFLY } else { FOR_GOOD };
-        (node, [pack(&[node, 0, name_lasts, BRIEFLY, 0], &[]), attributes(tree, object)].concat())
+        let attributes = self.view.attributes(tree, object);
+        (node, [pack(&[node, 0, name_lasts, BRIEFLY, 0], &[]), attributes].concat())
+    }
+
+    /// `fuse_attr_out`.
+    pub fn describe(&mut self, tree: &Tree, object: &Object) -> Vec<u8> {
+        [pack(&[BRIEFLY, 0], &[]), self.view.attributes(tree, object)].concat()
     }
 
     pub fn require_free_handle(&self) -> Result<()> {
@@ -132,15 +144,6 @@ impl Session {
     }
 }
 
-fn attributes(tree: &Tree, Object { stat, .. }: &Object) -> Vec<u8> {
-    wire::attributes(stat, tree.inode_number(stat.st_dev, stat.st_ino))
-}
-
-/// `fuse_attr_out`.
-pub fn describe(tree: &Tree, object: &Object) -> Vec<u8> {
-    [pack(&[BRIEFLY, 0], &[]), attributes(tree, object)].concat()
-}
-
 /// The guest takes a short answer for the end of the file.
 fn read(file: &Object, offset: u64, size: usize) -> Result<Vec<u8>> {
     let (mut data, mut filled) = (vec![0; size], 0);
@@ -153,19 +156,4 @@ fn read(file: &Object, offset: u64, size: usize) -> Result<Vec<u8>> {
     }
     data.truncate(filled);
     Ok(data)
-}
-
-fn list(tree: &Tree, directory: &Object, offset: u64, size: usize) -> Result<Vec<u8>> {
-    seek(&directory.fd, SeekFrom::Start(offset))?;
-    let mut buffer = [MaybeUninit::uninit(); 4096];
-    let (mut entries, mut listing) = (RawDir::new(&directory.fd, &mut buffer), Vec::new());
-    while let Some(entry) = entries.next().transpose()? {
-        let inode = tree.inode_number(directory.stat.st_dev, entry.ino());
-        let entry = wire::directory_entry(&entry, inode);
-        if listing.len() + entry.len() > size {
-            break;
-        }
-        listing.extend(entry);
-    }
-    Ok(listing)
 }

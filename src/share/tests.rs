@@ -41,7 +41,7 @@ impl Guest {
         symlink(top.join("file"), root.join("rw/out")).unwrap();
         mknodat(CWD, root.join("rw/fifo"), FileType::Fifo, 0o600.into(), 0).unwrap();
         let tree = Tree::new(&root, &[root.join("rw")]).unwrap();
-        Self { folder, share: Share { tree, session: None, on_read: None } }
+        Self { folder, share: Share { tree, session: None, on_read: None, steady: None } }
     }
 
     fn new() -> Self {
@@ -240,7 +240,7 @@ fn a_node_follows_its_file() {
 #[test]
 fn only_open_files_cost_descriptors() {
     let mut guest = Guest::new();
-    guest.share.session = Some(Session::new(1));
+    guest.share.session = Some(Session::new(1, View::default()));
     (0..500).for_each(|name| fs::write(guest.host(&format!("ro/{name}")), "").unwrap());
     let nodes: Vec<_> = (0..500).map(|name| guest.node(&format!("ro/{name}")).unwrap()).collect();
     let ours =

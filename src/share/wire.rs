@@ -2,7 +2,9 @@
 //!
 //! The crates that have this layer need another version of vm-memory than ours.
 
-use rustix::fs::{RawDirEntry, Stat, StatFs, major, minor};
+use std::ffi::CStr;
+
+use rustix::fs::{FileType, Stat, StatFs, major, minor};
 use rustix::io::{Errno, Result};
 use rustix::process::{getegid, geteuid};
 
@@ -129,12 +131,12 @@ pub fn attributes(stat: &Stat, inode: u64) -> Vec<u8> {
     [pack(bytemuck::cast_slice(&[sizes, seconds]), &nanos), pack(&[], &rest)].concat()
 }
 
-/// `fuse_dirent`.
-pub fn directory_entry(entry: &RawDirEntry, inode: u64) -> Vec<u8> {
-    let name = entry.file_name().to_bytes();
+/// `fuse_dirent`. The listing goes on at the offset `next`.
+pub fn directory_entry(name: &CStr, kind: FileType, inode: u64, next: u64) -> Vec<u8> {
+    let name = name.to_bytes();
     // An unknown kind has all four bits set, and is zero on the wire.
-    let kind = (entry.file_type().as_raw_mode() >> 12) % 15;
-    let mut bytes = pack(&[inode, entry.next_entry_cookie()], &[name.len() as u32, kind]);
+    let kind = (kind.as_raw_mode() >> 12) % 15;
+    let mut bytes = pack(&[inode, next], &[name.len() as u32, kind]);
     bytes.extend(name);
     bytes.resize(bytes.len().next_multiple_of(8), 0);
     bytes

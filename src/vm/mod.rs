@@ -79,6 +79,8 @@ pub struct Config {
     pub console: Box<dyn Write + Send>,
     pub peripherals: Peripherals,
     pub timeout: Option<Duration>,
+    /// Makes turns, time and RDRAND independent of the host. It needs [`Engine::Interp`].
+    pub seed: Option<u64>,
 }
 
 /// How a run ended.
@@ -159,6 +161,10 @@ impl Handle {
         self.platform.console_input(bytes)
     }
 
+    pub fn clock(&self) -> &Clock {
+        self.platform.clock()
+    }
+
     /// Has the supervisors polled soon.
     pub fn wake(&self) {
         self.doorbell.machine();
@@ -172,8 +178,17 @@ impl Handle {
 
 impl Machine {
     pub fn new(config: Config, start: Start) -> Result<Self, Error> {
-        let Config { cpus, memory, engine, isa, model: asf_model, console, peripherals, timeout } =
-            config;
+        let Config {
+            cpus,
+            memory,
+            engine,
+            isa,
+            model: asf_model,
+            console,
+            peripherals,
+            timeout,
+            seed,
+        } = config;
         if !(1..=MAX_CPUS).contains(&cpus) {
             return Err(Error::Cpus);
         }
@@ -194,12 +209,12 @@ impl Machine {
                 let mut states = vec![CpuState::default(); cpus];
                 states.iter_mut().for_each(|state| state.sys.activity = Activity::AwaitingStartup);
                 states[0] = boot::load(&ram, &spec)?;
-                (
-                    ram,
-                    states,
-                    if fixed_tsc { Clock::host_tsc() } else { Clock::starting_at_zero() },
-                    None,
-                )
+                let clock = match seed {
+                    Some(_) => Clock::counted(),
+                    None if fixed_tsc => Clock::host_tsc(),
+                    None => Clock::starting_at_zero(),
+                };
+                (ram, states, clock, None)
             }
             Start::Resume(snapshot) => {
                 let Snapshot { state, ram } = *snapshot;
@@ -243,6 +258,7 @@ impl Machine {
             model.clone(),
             Asf::new(cpus, isa, asf_model),
         );
+        interpreter.set_seed(seed);
         let all = states
             .iter()
             .enumerate()
@@ -253,7 +269,7 @@ impl Machine {
         Ok(Self {
             ram,
             model,
-            scheduler: Scheduler::new(cpus, native, &handle),
+            scheduler: Scheduler::new(cpus, native, &handle, seed),
             handle,
             deadline: timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
             end: Ok(None),
@@ -262,6 +278,10 @@ impl Machine {
 
     pub fn handle(&self) -> Handle {
         self.handle.clone()
+    }
+
+    pub fn has_ended(&self) -> bool {
+        !matches!(self.end, Ok(None))
     }
 
     /// Runs until `ready`, which is told whether the interpreter is idle. There is no snapshot if

@@ -69,10 +69,12 @@ pub struct Scheduler {
 }
 
 impl Scheduler {
-    pub fn new(cpus: Cpus, native: Option<Native>, handle: &Handle) -> Self {
+    pub fn new(cpus: Cpus, native: Option<Native>, handle: &Handle, seed: Option<u64>) -> Self {
         let (Handle { platform, doorbell }, supervisors) =
             (handle.clone(), Supervisors::new(handle.clone()));
-        Self { cpus, native, supervisors, platform, doorbell, turns: Turns::new(), regions_seen: 0 }
+        let mut turns = Turns::new(seed);
+        platform.clock().skip(turns.start_delay());
+        Self { cpus, native, supervisors, platform, doorbell, turns, regions_seen: 0 }
     }
 
     /// Runs to the machine's end, or until `ready`, which is told whether the interpreter is idle.
@@ -127,14 +129,18 @@ impl Scheduler {
                 let mut sleep = Duration::from_nanos(next_timer - now).min(LAST_CHANCE);
                 if self.is_stuck()
                     && (next_timer == u64::MAX
-                        || stuck_since.get_or_insert_with(Instant::now).elapsed() >= LAST_CHANCE)
+                        || Duration::from_nanos(
+                            now.saturating_sub(*stuck_since.get_or_insert(now)),
+                        ) >= LAST_CHANCE)
                 {
                     return Err(End::Halted.into());
                 }
                 if let Some(deadline) = deadline {
                     sleep = sleep.min(deadline.saturating_duration_since(Instant::now()));
                 }
-                std::thread::park_timeout(sleep);
+                if !self.platform.clock().skip_towards(next_timer) {
+                    std::thread::park_timeout(sleep);
+                }
             }
         }
     }
@@ -188,7 +194,11 @@ impl Scheduler {
     fn turn(&mut self, id: usize) -> Result<u64, Interrupted> {
         let others = self.cpus.runnable != 1 << id;
         let (length, before) = (self.turns.next(others), self.cpus.all[id].retired());
-        let manner = Manner { exact: false, until_region: others, at_region_edges: false };
+        if length == 0 {
+            return Ok(0);
+        }
+        let manner =
+            Manner { exact: self.turns.are_seeded(), until_region: others, at_region_edges: false };
         let pause = if self.supervisors.is_empty() {
             self.cpus.all[id].resume(&mut { length }, manner)
         } else {
@@ -196,7 +206,8 @@ impl Scheduler {
             self.check_for_fatal_event().map(|()| pause)?
         };
         let cpu = &self.cpus.all[id];
-        let mut cost = (cpu.retired() - before).max(1);
+        let ran = cpu.retired() - before;
+        let mut cost = ran.max(1);
         match pause {
             Pause::Elapsed | Pause::RegionOpened | Pause::RegionEnded => {}
             Pause::Recorded | Pause::Breakpoint | Pause::Watchpoint { .. } => {}
@@ -211,6 +222,8 @@ impl Scheduler {
                 }
             }
         }
+        self.platform.clock().count(self.cpus.interpreter.retired());
+        self.platform.clock().charge(cost - ran);
         let (open, started) = {
             let asf = self.cpus.interpreter.asf();
             (asf.any_open(), asf.counts().started)

@@ -64,6 +64,11 @@ impl Controls<'_> {
         &mut self.cpus.all[id]
     }
 
+    /// Whether no interpreted vCPU had work when it was last looked at.
+    pub fn is_idle(&self) -> bool {
+        self.cpus.runnable == 0
+    }
+
     pub fn asf(&self) -> std::cell::Ref<'_, Asf> {
         self.cpus.interpreter.asf()
     }

@@ -3,20 +3,43 @@
 //! Turns are long while nobody uses ASF. Around regions they are a few instructions, so that
 //! regions overlap as they would on real cores. Their lengths are random: in lockstep, two regions
 //! could abort each other for ever.
+//!
+//! A seed also varies the turns outside regions, in phases that are each fine or coarse.
 
 /// Instructions in a long turn.
 pub const LONG_TURN: u64 = 20_000;
 /// Rounds of short turns after the last region, so that the next one finds the others under way.
 const AFTERMATH: u32 = 128;
+/// For each kind of phase, its longest turn and its instructions. Short turns are slow to run, so
+/// their phases are shorter.
+const PHASES: [(u64, u64); 4] =
+    [(32, 50_000), (256, 100_000), (2048, 100_000), (2 * LONG_TURN, 200_000)];
+/// A vCPU that is alone needs no shorter turns than this. It may wake another at any time.
+const LONE_TURN: u64 = 2048;
+/// Longer than an operating system's tick.
+const MOST_START_DELAY: u64 = 10_000_000;
 
 pub struct Turns {
     random: fastrand::Rng,
     short_rounds: u32,
+    /// With a seed, the longest turn of this phase, and the instructions that remain.
+    phase: Option<(u64, u64)>,
 }
 
 impl Turns {
-    pub fn new() -> Self {
-        Self { random: fastrand::Rng::with_seed(0), short_rounds: 0 }
+    pub fn new(seed: Option<u64>) -> Self {
+        let random = fastrand::Rng::with_seed(seed.unwrap_or(0));
+        Self { random, short_rounds: 0, phase: seed.map(|_| (0, 0)) }
+    }
+
+    /// Whether turns must be counted exactly, so that they do not depend on what has been decoded.
+    pub fn are_seeded(&self) -> bool {
+        self.phase.is_some()
+    }
+
+    /// Nanoseconds to let pass before the first turn, so that timers strike at other places.
+    pub fn start_delay(&mut self) -> u64 {
+        if self.are_seeded() { self.random.u64(..MOST_START_DELAY) } else { 0 }
     }
 
     pub fn note_region(&mut self) {
@@ -29,10 +52,25 @@ impl Turns {
 
     /// The length of the next turn, given whether other vCPUs are waiting for theirs.
     pub fn next(&mut self, others: bool) -> u64 {
-        if self.short_rounds == 0 || !others {
-            return LONG_TURN;
+        match &mut self.phase {
+            // Without missed turns, the vCPUs would always follow each other in one order.
+            Some(_) if others && self.random.u8(..16) == 0 => 0,
+            _ if others && self.short_rounds != 0 => self.short(),
+            None => LONG_TURN,
+            Some((longest, left)) => {
+                if *left == 0 {
+                    (*longest, *left) = PHASES[self.random.usize(..PHASES.len())];
+                }
+                let most = if others { *longest } else { LONE_TURN.max(*longest) };
+                let length = self.random.u64(1..=most);
+                *left = left.saturating_sub(length);
+                length
+            }
         }
-        // Now and then a turn is long enough for a whole region, however many vCPUs contend.
+    }
+
+    /// Now and then it is long enough for a whole region, however many vCPUs contend.
+    fn short(&mut self) -> u64 {
         let draw = self.random.u64(..);
         let most = match draw >> 56 {
             0 => 1024,
@@ -49,7 +87,7 @@ mod tests {
 
     #[test]
     fn turns_are_short_only_around_regions_and_in_company() {
-        let mut turns = Turns::new();
+        let mut turns = Turns::new(None);
         assert_eq!(turns.next(true), LONG_TURN);
         turns.note_region();
         assert_eq!(turns.next(false), LONG_TURN);
@@ -60,5 +98,18 @@ mod tests {
         );
         (0..AFTERMATH).for_each(|_| turns.end_round());
         assert_eq!(turns.next(true), LONG_TURN);
+    }
+
+    #[test]
+    fn a_seed_varies_turns_outside_regions() {
+        let lengths = |seed, others| {
+            let mut turns = Turns::new(Some(seed));
+            (0..50_000).map(|_| turns.next(others)).collect::<Vec<_>>()
+        };
+        let shared = lengths(1, true);
+        assert!(shared == lengths(1, true) && shared != lengths(2, true));
+        assert!(shared.contains(&0) && shared.contains(&1));
+        assert!(shared.iter().any(|&length| length > LONG_TURN));
+        assert!(!lengths(1, false).contains(&0));
     }
 }

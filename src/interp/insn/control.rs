@@ -237,6 +237,7 @@ fn xsetbv(cpu: &mut Cpu, _: &Op) -> Step {
 
 fn rdtsc(cpu: &mut Cpu, _: &Op) -> Step {
     require_valid(cpu.sys.cpl == 0 || cpu.sys.cr4 & cr4::TSD == 0)?;
+    cpu.shared.platform.clock().count(cpu.counts().1);
     set_edx_eax(cpu, cpu.shared.platform.clock().tsc().wrapping_add(cpu.sys.msrs.tsc_offset));
     Ok(())
 }
@@ -248,9 +249,11 @@ fn rdpmc(cpu: &mut Cpu, _: &Op) -> Step {
 }
 
 fn rdrand<W: Width>(cpu: &mut Cpu, op: &Op) -> Step {
-    let mut value = 0;
+    let seeded = cpu.shared.random.borrow_mut().as_mut().map(|random| random.u64(..));
+    let mut value = seeded.unwrap_or(0);
     // SAFETY: the model offers RDRAND only if the host has it.
-    let succeeded = unsafe { std::arch::x86_64::_rdrand64_step(&mut value) } == 1;
+    let succeeded =
+        seeded.is_some() || unsafe { std::arch::x86_64::_rdrand64_step(&mut value) } == 1;
     cpu.flags = Flags::from_bits(0).with_carry(succeeded);
     Reg::<0>::write::<W>(cpu, op, value)
 }

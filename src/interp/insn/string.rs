@@ -28,7 +28,9 @@ const WHILE_EQUAL: u64 = 1;
 const WHILE_UNEQUAL: u64 = 2;
 
 /// Elements or pages before interrupts get their chance.
-const ROUNDS: usize = 32;
+const ROUNDS: u64 = 32;
+/// Elements that count as one instruction in a seeded run.
+const STEADY_STEP: u64 = 1024;
 
 pub fn lower(insn: &mut Insn) -> Option<Action> {
     if !insn.is_string_instruction() {
@@ -58,12 +60,16 @@ fn string<const KIND: u8, W: Width>(cpu: &mut Cpu, op: &Op) -> Step {
     if op.imm() == ONCE {
         return element::<KIND, W>(cpu, op).map(|()| advance::<KIND, W>(cpu, mask, 1));
     }
-    for _ in 0..ROUNDS {
+    // A seeded run's count must not depend on the caches, or on where a debugger has stopped it.
+    let steady = cpu.shared.is_seeded()
+        && !(matches!(KIND, INS | OUTS) || cpu.rigorous || cpu.shared.asf().any_open());
+    let (rounds, mut room) = if steady { (STEADY_STEP, STEADY_STEP) } else { (ROUNDS, u64::MAX) };
+    for _ in 0..rounds {
         let count = cpu.regs[RCX] & mask;
         if count == 0 {
             return Ok(());
         }
-        let done = match bulk::<KIND, W>(cpu, op, count) {
+        let done = match bulk::<KIND, W>(cpu, op, count.min(room)) {
             Some(done) => done,
             None => element::<KIND, W>(cpu, op).map(|()| 1)?,
         };
@@ -74,7 +80,8 @@ fn string<const KIND: u8, W: Width>(cpu: &mut Cpu, op: &Op) -> Step {
         {
             return Ok(());
         }
-        if cpu.careful || cpu.attention {
+        room -= done;
+        if room == 0 || (!steady && (cpu.careful || cpu.attention)) {
             break;
         }
     }

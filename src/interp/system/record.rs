@@ -135,7 +135,7 @@ impl Cpu {
     }
 
     /// The vCPU's count of instructions and the machine's, with the running one.
-    fn counts(&self) -> (u64, u64) {
+    pub(in crate::interp) fn counts(&self) -> (u64, u64) {
         let own = self.retired.wrapping_add_signed((self.underway - self.budget).into());
         (own, own.wrapping_add(self.elsewhere))
     }

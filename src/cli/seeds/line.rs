@@ -1,0 +1,104 @@
+//! The command line of one seed, made from that of the range.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use clap::CommandFactory;
+
+use super::Error;
+use crate::cli::arguments::Arguments;
+use crate::launch::Disk;
+
+/// Options that belong to the range as a whole.
+const DROPPED: [&str; 2] = ["seeds", "stats"];
+/// Options that make sense for one run only, with the reasons.
+const REFUSED: [(&str, &str); 3] = [
+    ("rw", "each seed would change the files that the others read"),
+    ("trace", "all seeds would write one file"),
+    ("gdb", "all seeds would wait at one port"),
+];
+
+#[derive(Clone)]
+pub struct Line {
+    /// asfvm, as the user called it.
+    program: OsString,
+    subcommand: OsString,
+    rest: Vec<OsString>,
+}
+
+impl Line {
+    /// `words` are a command line that has been parsed already.
+    pub fn new(mut words: impl Iterator<Item = OsString>) -> Result<Self, Error> {
+        let [program, subcommand] = [(); 2].map(|()| words.next().unwrap_or_default());
+        let grammar = Arguments::command();
+        let options =
+            || grammar.find_subcommand(&subcommand).into_iter().flat_map(|it| it.get_arguments());
+        let mut rest = Vec::new();
+        while let Some(word) = words.next() {
+            let text = word.to_string_lossy().into_owned();
+            let name = text.strip_prefix("--").and_then(|text| text.split('=').next());
+            let Some(option) = options().find(|option| name.is_some() && option.get_long() == name)
+            else {
+                rest.push(word);
+                break;
+            };
+            if let Some(&(option, reason)) = REFUSED.iter().find(|(it, _)| Some(*it) == name) {
+                return Err(Error::ForOneSeed { option, reason });
+            }
+            let value_follows = option.get_action().takes_values() && !text.contains('=');
+            let value = value_follows.then(|| words.next()).flatten();
+            let last = value.as_ref().unwrap_or(&word);
+            if name == Some("disk") && Disk::from(last.clone()).writable {
+                return Err(Error::WritableDisk);
+            }
+            if !DROPPED.iter().any(|&it| Some(it) == name) {
+                rest.extend([word].into_iter().chain(value));
+            }
+        }
+        rest.extend(words);
+        Ok(Self { program, subcommand, rest })
+    }
+
+    /// From the subcommand on.
+    pub fn words(&self, seed: u64) -> Vec<OsString> {
+        let first = [self.subcommand.clone(), "--seed".into(), seed.to_string().into()];
+        [&first, &self.rest[..]].concat()
+    }
+
+    /// For a POSIX shell, with standard input from `input`.
+    pub fn quoted(&self, seed: u64, input: Option<&Path>) -> Vec<u8> {
+        // The only byte that cannot be quoted is NUL, which no argument has.
+        let quote = |word: &[u8]| shlex::bytes::try_quote(word).unwrap_or_default().into_owned();
+        let words = [self.program.clone()].into_iter().chain(self.words(seed));
+        let mut words: Vec<_> = words.map(|word| quote(word.as_bytes())).collect();
+        words.extend(input.map(|path| [b"<", &quote(path.as_os_str().as_bytes())[..]].concat()));
+        words.join(&b' ')
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn repeat(line: &str) -> String {
+        let line = Line::new(line.split('|').map(OsString::from)).unwrap();
+        String::from_utf8(line.quoted(7, Some(Path::new("/my input")))).unwrap()
+    }
+
+    #[test]
+    fn only_the_ranges_own_options_go() {
+        assert_eq!(
+            repeat("asfvm|run|--no-cache|--seeds|1..9|--stats=s|--cpus|3|ls|--seeds|--rw|"),
+            "asfvm run --seed 7 --no-cache --cpus 3 ls --seeds --rw '' <'/my input'"
+        );
+        assert_eq!(
+            repeat("my vm|boot|--append|--seeds|--seeds=1..9"),
+            "'my vm' boot --seed 7 --append --seeds <'/my input'"
+        );
+        assert_eq!(
+            repeat("asfvm|run|--seeds=1..9|--|--stats|$x"),
+            "asfvm run --seed 7 -- --stats '$x' <'/my input'"
+        );
+    }
+}
