@@ -299,14 +299,17 @@ static inline int asf_mcas(const struct asf_swap *swaps, __SIZE_TYPE__ count)
 	return status ? -1 : next == end;
 }
 
-/* asf_mcas for two words, which always fit (7.1.1). */
+/* asf_mcas for two words, which always fit, so it returns 1 or 0 (7.1.1). */
 static inline int asf_dcas(volatile void *first, asf_word first_expected, asf_word first_desired,
 			   volatile void *second, asf_word second_expected, asf_word second_desired)
 {
 	const struct asf_swap swaps[2] = { { first, first_expected, first_desired },
 					   { second, second_expected, second_desired } };
+	int swapped;
 
-	return asf_mcas(swaps, 2);
+	while ((swapped = asf_mcas(swaps, 2)) < 0)
+		;
+	return swapped;
 }
 
 /* Lock elision (7.3). */

@@ -7,16 +7,20 @@ CFLAGS ?= -O2 -g -Wall -Wextra
 CXXFLAGS ?= $(CFLAGS)
 
 here := $(dir $(lastword $(MAKEFILE_LIST)))
-sources := $(wildcard $(here)*.c $(here)*.S)
+objects := $(patsubst $(here)%,$(OUT)/objects/%.o,$(wildcard $(here)*.c $(here)*.S))
 # C programs need neither the C++ part nor its compiler.
-sources += $(if $(shell command -v $(CXX)),$(here)cxx.cc)
+cxx := $(if $(shell command -v $(CXX)),$(OUT)/objects/cxx.cc.o)
 headers := $(wildcard $(here)*.h $(here)../include/*)
 # The barriers run in regions, where a loop must not turn into a call to the dynamic linker.
 flags := -I$(here)../include -D_GNU_SOURCE -fPIC -fno-tree-loop-distribute-patterns
 
-$(OUT)/libasf-tm.a: $(sources:$(here)%=$(OUT)/objects/%.o)
+$(OUT)/libasf-tm.a: $(OUT)/objects/all.o $(cxx)
 	$(RM) $@
 	$(AR) rcs $@ $^
+
+# One member, so that a program never gets some of its calls from here and the rest from libitm.
+$(OUT)/objects/all.o: $(objects)
+	$(CC) -r -nostdlib -o $@ $^
 
 $(OUT)/objects/%.cc.o: $(here)%.cc $(headers)
 	@mkdir -p $(@D)
