@@ -8,6 +8,7 @@ use clap::builder::{OsStringValueParser, PossibleValue, PossibleValuesParser, Ty
 use clap::{Args, Parser, Subcommand};
 
 use super::report::ReportArguments;
+use super::sdk::SdkArguments;
 use super::seeds::SeedArguments;
 use crate::asf::{Isa, Model};
 use crate::launch::{Disk, Options};
@@ -63,6 +64,8 @@ pub enum Command {
     Report(ReportArguments),
     /// Show what this host offers, and the fix for what it lacks
     Doctor,
+    /// Write out the C header, assembler macros, transactional runtime and Rust crate
+    Sdk(SdkArguments),
     /// Delete the snapshots from which `run` and `demo` start
     ClearCache,
 }

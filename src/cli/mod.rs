@@ -3,6 +3,7 @@
 mod arguments;
 mod doctor;
 mod report;
+mod sdk;
 mod seeds;
 mod summary;
 
@@ -38,6 +39,8 @@ enum Error {
     Seeds(#[from] seeds::Error),
     #[error("cannot write statistics to {}: {source}", path.display())]
     Stats { path: PathBuf, source: io::Error },
+    #[error(transparent)]
+    Sdk(#[from] sdk::Error),
     #[error("cannot write to standard output: {0}")]
     Output(io::Error),
 }
@@ -70,6 +73,7 @@ fn execute(command: Command) -> Result<u8, Error> {
         }
         Command::Report(report) => return print(report.execute()?).map(|()| 0),
         Command::ClearCache => return Ok(launch::clear_cache().map(|()| 0)?),
+        Command::Sdk(arguments) => return print(&sdk::write(&arguments)?).map(|()| 0),
         Command::Demo(machine) => {
             let finished = start(&machine, launch::demo)?;
             if let Ending::Exited(0) = finished.ending {
