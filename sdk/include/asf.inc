@@ -59,6 +59,7 @@
 	.endif
 	.endr
 	.if .Lasf_base < 0
+	.set .Lasf_pair, 0
 	asf_refuse_prefix_ "\operand"
 	.byte 0x8f, 0xe9, 0x78
 	adc \operand, %al
@@ -68,30 +69,30 @@
 .endm
 
 /* Looks for "%r" before a digit, and for ":". */
-.macro asf_refuse_prefix_ operand
-	.set .Lasf_seen, 0
-	.irpc letter, "\operand"
-	.set .Lasf_before, .Lasf_seen
-	.set .Lasf_seen, 0
-	.ifc "\letter", "%"
-	.set .Lasf_seen, 1
-	.endif
-	.ifc "\letter", "r"
-	.set .Lasf_seen, .Lasf_before * 2
-	.endif
-	.irpc digit, 189
-	.ifc "\letter", "\digit"
-	.set .Lasf_seen, .Lasf_before / 2 * 3
-	.endif
-	.endr
-	.ifc "\letter", ":"
-	.set .Lasf_seen, 3
-	.endif
-	.if .Lasf_seen == 3
+.macro asf_check_letter_ code
+	.if \code == ':' || (.Lasf_pair == '%' * 256 + 'r' && \code <= '9')
 	.error "release takes no segment, and r8 to r15 only as in (%r8); use LEA first"
 	.endif
+	.set .Lasf_pair, (.Lasf_pair & 255) * 256 + \code
+.endm
+
+/* The two assemblers have no way in common to take a string apart. */
+.ifdef .gasversion.
+.macro asf_quote_ letter, quote="'"
+	asf_check_letter_ \quote\letter\quote
+.endm
+.macro asf_refuse_prefix_ operand
+	.irpc letter, "\operand"
+	asf_quote_ "\letter"
 	.endr
 .endm
+.else
+.macro asf_refuse_prefix_ operand, quote="'"
+	.irpc letter, "\operand"
+	asf_check_letter_ \quote\letter\quote
+	.endr
+.endm
+.endif
 
 /* A MOV, MOVD, MOVQ, MOVDQA, MOVDQU, PREFETCH or PREFETCHW with the LOCK prefix. */
 .macro locked instruction:vararg
