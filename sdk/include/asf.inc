@@ -69,27 +69,29 @@
 .endm
 
 /* Looks for "%r" before a digit, and for ":". */
-.macro asf_check_letter_ code
-	.if \code == ':' || (.Lasf_pair == '%' * 256 + 'r' && \code <= '9')
+.macro asf_check_letter_
+	.if .Lasf_letter == ':' || (.Lasf_pair == '%' * 256 + 'r' && .Lasf_letter <= '9')
 	.error "release takes no segment, and r8 to r15 only as in (%r8); use LEA first"
 	.endif
-	.set .Lasf_pair, (.Lasf_pair & 255) * 256 + \code
+	.set .Lasf_pair, (.Lasf_pair & 255) * 256 + .Lasf_letter
 .endm
 
 /* The two assemblers have no way in common to take a string apart. */
 .ifdef .gasversion.
-.macro asf_quote_ letter, quote="'"
-	asf_check_letter_ \quote\letter\quote
+.macro asf_set_letter_ letter, quote="'"
+	.set .Lasf_letter, \quote\letter\quote
 .endm
 .macro asf_refuse_prefix_ operand
 	.irpc letter, "\operand"
-	asf_quote_ "\letter"
+	asf_set_letter_ "\letter"
+	asf_check_letter_
 	.endr
 .endm
 .else
-.macro asf_refuse_prefix_ operand, quote="'"
+.macro asf_refuse_prefix_ operand
 	.irpc letter, "\operand"
-	asf_check_letter_ \quote\letter\quote
+	.set .Lasf_letter, '\letter'
+	asf_check_letter_
 	.endr
 .endm
 .endif

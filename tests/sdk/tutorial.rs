@@ -21,6 +21,21 @@ fn install(folder: &Path) {
     fs::set_permissions(folder.join("asfvm"), Permissions::from_mode(0o755)).unwrap();
 }
 
+/// Drops what changes from run to run: every number but a line's.
+fn without_figures(text: &str) -> String {
+    let is_figure = |letter: char| letter.is_ascii_digit() || letter == ',';
+    let words = text.split_inclusive(' ');
+    words
+        .map(|word| {
+            if word.contains(".c:") || word.contains(".rs:") {
+                word.into()
+            } else {
+                word.replace(is_figure, "")
+            }
+        })
+        .collect()
+}
+
 #[test]
 fn the_commands_print_what_the_page_says() {
     let (tools, folder) = (scratch(), scratch());
@@ -45,9 +60,17 @@ fn the_commands_print_what_the_page_says() {
         for step in text.split("$ ").skip(1).filter(|_| language == "console") {
             let (line, expected) = step.split_once('\n').unwrap();
             let run = shell(line).exits(0);
-            assert_eq!(run.text(), expected, "{line}\n{run}");
+            if expected.contains('…') {
+                let text = without_figures(&run.text());
+                let mut rest = text.as_str();
+                for excerpt in without_figures(expected).split("…\n") {
+                    rest = rest.split_once(excerpt).unwrap_or_else(|| panic!("{excerpt}\n{run}")).1;
+                }
+            } else {
+                assert_eq!(run.text(), expected, "{line}\n{run}");
+            }
             guests += usize::from(line.starts_with("asfvm run"));
         }
     }
-    assert!(guests >= 3);
+    assert!(guests >= 6);
 }
