@@ -24,7 +24,7 @@ fn install(folder: &Path) {
 /// Drops what changes from run to run: every number but a line's.
 fn without_figures(text: &str) -> String {
     let is_figure = |letter: char| letter.is_ascii_digit() || letter == ',';
-    let words = text.split_inclusive(' ');
+    let words = text.split_inclusive([' ', '\n']);
     words
         .map(|word| {
             if word.contains(".c:") || word.contains(".rs:") {
