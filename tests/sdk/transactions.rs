@@ -10,14 +10,14 @@ use crate::{EVERY_BOUNDARY, SMALL, WARNINGS, compiler, guest_source, hand_out, p
 const LIBRARY: &str = "sdk/tm/libasf-tm.a";
 /// Each program's compiler, source, further option and number of claims.
 const PROGRAMS: [(&str, &str, &str, usize); 4] = [
-    ("gcc", "barriers.c", "-mavx", 6),
+    ("gcc", "barriers.c", "-mavx", 7),
     (
         "gcc",
         "transactions.c",
         "-Wl,--wrap=malloc,--wrap=calloc,--wrap=aligned_alloc,--wrap=free",
         19,
     ),
-    ("gcc", "threads.c", "-static", 3),
+    ("gcc", "threads.c", "-static", 4),
     ("g++", "objects.cc", "-std=c++17", 3),
 ];
 

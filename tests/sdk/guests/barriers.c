@@ -159,6 +159,19 @@ static void logged_memory_comes_back(void)
 	CHECK(!memcmp(memory, expected, sizeof(memory)));
 }
 
+/* Nine reads are too many for llb-16 only if each protects both of its lines. */
+static void a_read_across_lines_protects_both(void)
+{
+	static char pairs[9][128] ASF_OWN_LINE;
+
+	memset(pairs, yes, sizeof(pairs));
+	__transaction_atomic {
+		for (int i = 0; i < 9; i++)
+			memory[0] = read_U2(&pairs[i][63]) >> 8;
+	}
+	CHECK(memory[0] == 1);
+}
+
 int main(int argc, char **argv)
 {
 	exact = argc > 1 && !strcmp(argv[1], "exact");
@@ -168,4 +181,5 @@ int main(int argc, char **argv)
 	CLAIM_RUNS(blocks_move_on_the_stack, IN_HARDWARE);
 	CLAIM_RUNS(blocks_move_back_on_the_stack, IN_HARDWARE);
 	CLAIM_RUNS(logged_memory_comes_back, IN_HARDWARE);
+	CLAIM_RUNS(a_read_across_lines_protects_both, ASF_TM_CAPACITY);
 }

@@ -73,6 +73,56 @@ static void variables_on_other_stacks_are_isolated(void)
 		pthread_join(threads[i], NULL);
 }
 
+enum { WORDS = 64 };
+
+static long *exposed;
+static volatile int looking;
+
+static void *look(void *unused)
+{
+	for (int round = 0; round < ROUNDS / 5; round++) {
+		long seen;
+
+		__transaction_relaxed {
+			seen = *exposed;
+			sched_yield();
+		}
+		CHECK(seen == 0);
+		usleep(100);
+	}
+	looking = 0;
+	return unused;
+}
+
+static SAFE void dirty(long *words)
+{
+	for (int i = 0; i < WORDS; i++)
+		words[i] += i + 1;
+}
+
+static OPAQUE void dirty_and_cancel(long *words)
+{
+	__transaction_atomic {
+		dirty(words);
+		if (words[0])
+			__transaction_cancel;
+	}
+}
+
+/* The first word is the last to be undone. */
+static void a_serial_transaction_waits_for_undo_logs(void)
+{
+	long words[WORDS] = { 0 };
+	pthread_t thread;
+
+	exposed = words;
+	looking = 1;
+	CHECK(!pthread_create(&thread, NULL, look, NULL));
+	while (looking)
+		dirty_and_cancel(words);
+	pthread_join(thread, NULL);
+}
+
 static long total;
 static sem_t sleeping;
 
@@ -156,6 +206,7 @@ int main(int argc, char **argv)
 {
 	exact = argc > 1 && !strcmp(argv[1], "exact");
 	CLAIM(real_faults_reach_the_program);
+	CLAIM(a_serial_transaction_waits_for_undo_logs);
 	CLAIM_RUNS(variables_on_other_stacks_are_isolated, IN_HARDWARE);
 	CLAIM(a_fork_waits_for_a_serial_transaction);
 }
