@@ -20,6 +20,8 @@ pub enum Place {
     Host,
     Auto,
     Interp,
+    /// As `Auto`, with `--trace`.
+    Traced,
     Tcg,
 }
 
@@ -110,18 +112,22 @@ impl Lab {
         words.extend(workload.command.iter().map(String::as_str));
         match place {
             Place::Host => read_stopwatch(Command::new(words[0]).args(&words[1..]).env_clear()),
-            Place::Auto => self.in_asfvm(workload, "auto", &words),
-            Place::Interp => self.in_asfvm(workload, "interp", &words),
+            Place::Auto => self.in_asfvm(workload, "auto", false, &words),
+            Place::Traced => self.in_asfvm(workload, "auto", true, &words),
+            Place::Interp => self.in_asfvm(workload, "interp", false, &words),
             Place::Tcg => self.in_qemu(&files, &words),
         }
     }
 
-    fn in_asfvm(&self, workload: &Workload, engine: &str, words: &[&str]) -> Sample {
+    fn in_asfvm(&self, workload: &Workload, engine: &str, traced: bool, words: &[&str]) -> Sample {
         let run = || self.asfvm_run(&self.linux, engine, workload.cpus);
         // The boot's instructions are to stay out of the count.
         succeed(run().arg("/bin/true"));
         let stats = self.folder.path().join("stats.json");
-        let sample = read_stopwatch(run().arg("--stats").arg(&stats).args(words));
+        let trace = traced.then(|| ["--trace".into(), self.folder.path().join("trace")]);
+        let sample = read_stopwatch(
+            run().args(trace.iter().flatten()).arg("--stats").arg(&stats).args(words),
+        );
         let stats: serde_json::Value = serde_json::from_slice(&fs::read(stats).unwrap()).unwrap();
         assert_eq!(stats["regions"]["committed"], workload.regions, "{}", workload.name);
         let instructions = stats["engine"]["interpreted_instructions"].as_f64().unwrap();

@@ -1,6 +1,6 @@
 //! The targets.
 
-use crate::places::Place::{self, Auto, Host, Interp, Tcg};
+use crate::places::Place::{self, Auto, Host, Interp, Tcg, Traced};
 use crate::places::median;
 use crate::support::Linux;
 use crate::workloads::{COMPUTE_BOUND, REAL, Workload};
@@ -8,10 +8,11 @@ use crate::{Bench, boot, memory};
 
 type Row = (&'static str, &'static str, fn(&mut Bench));
 
-pub const ALL: [Row; 8] = [
+pub const ALL: [Row; 9] = [
     ("native", "auto / host", native),
     ("sparse", "auto / host, with a region each millisecond", sparse),
     ("dense", "a two-line region / the host's LOCK CMPXCHG", dense),
+    ("trace", "dense regions with --trace / without", trace),
     ("auto", "auto / interp", auto),
     ("interp", "interp / TCG", interp),
     ("boot", "start-up / TCG's boot", start_up),
@@ -48,6 +49,12 @@ fn dense(bench: &mut Bench) {
         let regions = bench.workload(name).regions as f64;
         let sides = bench.compare([(name, Auto), (name, Host)]);
         bench.judge(name, sides.map(|side| side.seconds * 1e9 / regions), "ns", Some(15.0));
+    }
+}
+
+fn trace(bench: &mut Bench) {
+    for name in ["regions-1", "regions-shared", "lines-20"] {
+        times(bench, name, [Traced, Auto], Some(2.0));
     }
 }
 

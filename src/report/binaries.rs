@@ -4,18 +4,22 @@
 //! it and it has the guest's code. Linux patches its code, so there the build ID decides.
 
 use std::collections::{BTreeSet, HashMap};
+use std::fs;
 
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::kernel_modules::KernelModules;
 use super::words::printable;
 use crate::launch::built_in_program;
 use crate::memory::PAGE_SIZE;
-use crate::symbols::{Binary, debug_file_by_id};
+use crate::symbols::{Binary, Elf, debug_file_by_id};
 use crate::trace::format::{File, Image, Page};
 use crate::trace::page_hash;
 
 /// Where a vmlinux is, seen from its bzImage: beside it, or at the top of the build tree.
 const VMLINUX_PATHS: [&str; 2] = ["vmlinux", "../../../vmlinux"];
+
+const KASLR_STEP: u64 = 2 << 20;
 
 /// A file in an address space.
 #[derive(Clone, Copy, PartialEq)]
@@ -44,6 +48,7 @@ pub struct Binaries {
     kernel: Option<usize>,
     build_ids: Vec<(u64, Vec<u8>)>,
     linux: Option<Option<Mapping>>,
+    pub kernel_modules: KernelModules,
     /// Offered modules that have had the guest's code.
     matched: BTreeSet<usize>,
 }
@@ -59,16 +64,15 @@ impl Module {
 
     fn load(&mut self) -> Option<&Binary> {
         let File { path, size, hash, .. } = &self.file;
-        let open = || match built_in_program(path) {
-            Some(bytes) => Binary::new(path, bytes).ok(),
-            None => {
-                Binary::open(path.metadata().is_ok_and(|file| file.len() == *size).then_some(path)?)
-                    .ok()
-            }
+        let open = || {
+            let bytes = match built_in_program(path) {
+                Some(bytes) => bytes.to_vec(),
+                None if Elf::check(path).ok()?.metadata().ok()?.len() != *size => return None,
+                None => fs::read(path).ok()?,
+            };
+            (xxh3_64(&bytes) == *hash).then(|| Binary::new(path, bytes.leak()).ok())?
         };
-        self.binary
-            .get_or_insert_with(|| open().filter(|binary| xxh3_64(binary.bytes) == *hash))
-            .as_ref()
+        self.binary.get_or_insert_with(open).as_ref()
     }
 
     /// Where the page that has `hash` is linked.
@@ -95,8 +99,19 @@ impl Module {
 impl Binaries {
     pub fn new(offered: Vec<Binary>) -> Self {
         let modules: Vec<_> = offered.into_iter().map(Module::of).collect();
-        let (opened, numbers, kernel, build_ids, linux, matched) = Default::default();
-        Self { offered: modules.len(), modules, opened, numbers, kernel, build_ids, linux, matched }
+        let (opened, numbers, kernel, build_ids, linux, kernel_modules, matched) =
+            Default::default();
+        Self {
+            offered: modules.len(),
+            modules,
+            opened,
+            numbers,
+            kernel,
+            build_ids,
+            linux,
+            kernel_modules,
+            matched,
+        }
     }
 
     pub fn add_file(&mut self, file: File) {
@@ -113,7 +128,7 @@ impl Binaries {
     }
 
     pub fn reboot(&mut self) {
-        (self.build_ids, self.linux) = Default::default();
+        (self.build_ids, self.linux, self.kernel_modules) = Default::default();
     }
 
     pub fn add_build_id(&mut self, address: u64, id: Vec<u8>) {
@@ -152,7 +167,8 @@ impl Binaries {
         Some(Mapping { module, bias: image.address.wrapping_sub(start) })
     }
 
-    pub fn of_page(&mut self, page: Page, image: Option<Image>) -> Option<Mapping> {
+    /// `bytes` are the page's, if the trace has them.
+    pub fn of_page(&mut self, page: Page, image: Option<Image>, bytes: &[u8]) -> Option<Mapping> {
         let by_header = image.and_then(|image| self.of_image(image));
         let offered = self.search(0..self.offered, page);
         let found = match by_header {
@@ -163,9 +179,11 @@ impl Binaries {
             // It is no file of the host's, though it may share a page with one.
             None if image.is_some() => offered,
             _ => offered.or_else(|| self.kernel_at(page.address)).or_else(|| {
-                // A process that was forked has no header mapped until it reads it.
-                let is_user = page.address >> 47 == 0;
-                self.search(self.opened.clone().into_iter().rev().filter(|_| is_user), page)
+                match page.address >> 47 {
+                    // A process that was forked has no header mapped until it reads it.
+                    0 => self.search(self.opened.clone().into_iter().rev(), page),
+                    _ => self.in_kernel_module(page, bytes),
+                }
             }),
         }?;
         self.matched.insert(found.module);
@@ -199,26 +217,49 @@ impl Binaries {
         None
     }
 
+    fn in_kernel_module(&mut self, page: Page, bytes: &[u8]) -> Option<Mapping> {
+        if let Some(Some(linux)) = self.linux {
+            let built = self
+                .kernel_modules
+                .built_with(&self.modules[linux.module].file.path, &self.build_ids);
+            self.modules.extend(built.into_iter().map(Module::of));
+        }
+        for (number, module) in self.modules.iter_mut().enumerate() {
+            let may_be =
+                number < self.offered || module.file.path.extension() == Some("ko".as_ref());
+            let is_loaded = |binary: &&Binary| {
+                binary.elf.is_module
+                    && self.build_ids.iter().any(|(_, id)| *id == binary.elf.build_id)
+            };
+            if let Some(binary) = may_be.then(|| module.load()).flatten().filter(is_loaded) {
+                self.kernel_modules.add(number, binary);
+            }
+        }
+        self.kernel_modules.of_page(page.address, bytes)
+    }
+
     /// The kernel, if `address` is in it.
     pub fn kernel_at(&mut self, address: u64) -> Option<Mapping> {
         if self.linux.is_none() && !self.build_ids.is_empty() {
             self.linux = Some(self.find_linux());
         }
-        let mapping =
-            self.linux.flatten().or(self.kernel.map(|module| Mapping { module, bias: 0 }))?;
+        let linux = self.linux.flatten().filter(|_| address >> 47 != 0);
+        let mapping = linux.or(self.kernel.map(|module| Mapping { module, bias: 0 }))?;
         let binary = self.modules[mapping.module].load()?;
-        // Linux's per-CPU variables are linked at 0, but are not there.
-        let is_placed =
-            !binary.elf.is_linux || self.linux.flatten().is_some() && address >> 47 != 0;
+        // Linux need not be where it was linked, and its per-CPU variables never are.
+        let is_placed = linux.is_some() || !binary.elf.is_linux;
         binary.elf.segment_at(address.wrapping_sub(mapping.bias)).filter(|_| is_placed)?;
         Some(mapping)
     }
 
     /// Its build ID tells the right vmlinux, and the ID's address how far KASLR has moved it.
     fn find_linux(&mut self) -> Option<Mapping> {
+        // Memory that Linux has freed stays mapped in its image, and may hold any file's ID.
         let bias = |binary: &Binary| {
-            let (address, _) = self.build_ids.iter().find(|(_, id)| *id == binary.elf.build_id)?;
-            Some(address.wrapping_sub(binary.build_id_address()?))
+            let linked = binary.build_id_address().filter(|address| address >> 47 != 0)?;
+            let copies = self.build_ids.iter().filter(|(_, id)| *id == binary.elf.build_id);
+            let mut biases = copies.map(|(address, _)| address.wrapping_sub(linked));
+            biases.find(|bias| bias.is_multiple_of(KASLR_STEP))
         };
         let known = (0..self.modules.len())
             .find_map(|module| Some(Mapping { module, bias: bias(self.binary(module)?)? }));

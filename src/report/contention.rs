@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
 
-use super::model::{self, Tally, Victim, Winner, Wins};
+use super::model::{self, Culprit, Tally, Victim, Winner, Wins};
 use super::names::{Datum, Names, Object, Place};
 use super::rank;
 use crate::trace::format::{Conflict, Region};
@@ -45,6 +45,24 @@ pub struct Contention {
 
 pub fn sharing(is_true: bool) -> &'static str {
     if is_true { "true" } else { "false" }
+}
+
+/// From the worst down.
+pub fn culprits(conflicts: &[model::Conflict]) -> Vec<Culprit> {
+    let mut sums = BTreeMap::<_, u64>::new();
+    for model::Conflict { sharing, aborts, victim, winner, .. } in conflicts {
+        let mut both =
+            [&victim.variable, &winner.variable].map(|own| (own.name(), &own.module)).to_vec();
+        both.sort();
+        both.dedup();
+        *sums.entry((both, *sharing)).or_default() += aborts;
+    }
+    let culprit = |((both, sharing), aborts): ((Vec<(&str, _)>, _), _)| Culprit {
+        names: both.into_iter().map(|(name, _)| name.into()).collect(),
+        sharing,
+        aborts,
+    };
+    rank(sums.into_iter().map(culprit).collect(), |culprit| culprit.aborts).0
 }
 
 impl Group {

@@ -13,7 +13,8 @@ const SCRIPT: &str = include_str!("page.js");
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; script-src 'unsafe-inline'";
 const MOST_ROWS: usize = 50;
 /// Rows after these are folded away.
-const OPEN_ROWS: usize = 10;
+const OPEN_ROWS: usize = 6;
+const MOST_CULPRITS: usize = 2;
 const MOST_DETAILED_SITES: usize = 20;
 const MOST_DETAILS: usize = 8;
 
@@ -47,25 +48,23 @@ pub fn html(report: &Report, title: &str) -> String {
     )
 }
 
-fn figures(Report { totals, conflicts, .. }: &Report) -> String {
-    let falsely = conflicts.iter().filter(|conflict| conflict.sharing == "false");
-    let falsely = falsely.map(|conflict| conflict.aborts).sum();
+fn figures(Report { totals, culprits, .. }: &Report) -> String {
+    let aborts = totals.aborts.total;
+    let wasted = percent(totals.wasted_instructions, totals.instructions());
     let figures = [
         (count(totals.commits), "commits".into()),
-        (
-            count(totals.aborts.total),
-            format!("aborts, {} of all regions", percent(totals.aborts.total, totals.regions())),
-        ),
-        (
-            percent(totals.wasted_instructions, totals.instructions()),
-            "of the instructions in regions were wasted".into(),
-        ),
-        (percent(falsely, totals.aborts.total), "of the aborts came of false sharing".into()),
+        (count(aborts), format!("aborts, {} of all regions", percent(aborts, totals.regions()))),
+        (wasted, "of the work in regions wasted".into()),
     ];
+    let culprits = culprits.iter().take(MOST_CULPRITS).map(|culprit| {
+        let share = percent(culprit.aborts, aborts);
+        (culprit.name(), format!("{} sharing, {share} of the aborts", culprit.sharing))
+    });
     let figure = |(value, meaning): (String, String)| {
         format!("<div><b>{}</b>{}</div>", escape(&value), escape(&meaning))
     };
-    format!("<div class=figures>{}</div>\n", figures.map(figure).concat())
+    let all: String = figures.into_iter().chain(culprits).map(figure).collect();
+    format!("<div class=figures>{all}</div>\n")
 }
 
 /// A heading that begins with `>` is over numbers.
@@ -189,15 +188,7 @@ fn timeline(report: &Report) -> String {
         .map(|site| (site.at.location.name(), site.at.location.to_string()));
     let conflict = |Conflict { sharing, winner, .. }: &Conflict| {
         let who = winner.location.as_ref().map_or("a device".into(), Location::to_string);
-        (
-            *sharing,
-            who,
-            format!(
-                "{} {}",
-                winner.verb(),
-                winner.variable.symbol.as_deref().map_or(winner.variable.area.into(), brief)
-            ),
-        )
+        (*sharing, who, format!("{} {}", winner.verb(), brief(winner.variable.name())))
     };
     let conflicts: Vec<_> = report.conflicts.iter().take(MOST_ROWS).map(conflict).collect();
     let data = json!({ "chart": report.timeline, "sites": sites.collect::<Vec<_>>(), "conflicts": conflicts });

@@ -77,6 +77,12 @@ impl fmt::Display for Location {
     }
 }
 
+impl Variable {
+    pub fn name(&self) -> &str {
+        self.symbol.as_deref().unwrap_or(self.area)
+    }
+}
+
 impl fmt::Display for Variable {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let Some(symbol) = self.symbol.as_deref().map(brief) else {

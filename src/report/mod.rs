@@ -4,6 +4,7 @@ mod binaries;
 mod contention;
 mod distribution;
 mod html;
+mod kernel_modules;
 mod location;
 mod model;
 mod names;
@@ -73,12 +74,24 @@ pub fn read(
 
     let (totals, sites, site_ranks) = sites.finish(&names);
     let (conflicts, conflict_ranks) = contention.finish(&names, &site_ranks);
+    let culprits = contention::culprits(&conflicts);
     let complete = trace.is_complete();
     let cut_short = "The trace was cut short, so its last regions are missing.";
     let notes = (!complete).then(|| cut_short.into()).into_iter().chain(names.notes()).collect();
     let timeline = timeline.finish(cpus, &site_ranks, &conflict_ranks);
     let version = model::VERSION;
-    Ok(Report { version, complete, notes, cpus, model, totals, sites, conflicts, timeline })
+    Ok(Report {
+        version,
+        complete,
+        notes,
+        cpus,
+        model,
+        totals,
+        sites,
+        culprits,
+        conflicts,
+        timeline,
+    })
 }
 
 /// Sorts `items` by falling `key`, and returns the new index of each.

@@ -20,6 +20,7 @@ pub struct Report {
     pub model: String,
     pub totals: Tally,
     pub sites: Vec<Site>,
+    pub culprits: Vec<Culprit>,
     pub conflicts: Vec<Conflict>,
     #[serde(skip)]
     pub timeline: Chart,
@@ -77,6 +78,15 @@ pub struct AbortPoint {
     pub aborts: u64,
     #[serde(flatten)]
     pub location: Location,
+}
+
+/// The conflicts over one variable, or over two that share a line.
+#[derive(Serialize)]
+pub struct Culprit {
+    /// Their symbols, or for want of one their area.
+    pub names: Vec<String>,
+    pub sharing: &'static str,
+    pub aborts: u64,
 }
 
 /// The aborts that one instruction dealt to one site, over one variable.

@@ -44,6 +44,8 @@ pub struct Names {
     binaries: Binaries,
     images: Vec<(Image, Option<Option<Mapping>>)>,
     pages: Vec<(u64, Option<Mapping>)>,
+    /// Those of the next page.
+    bytes: Vec<u8>,
     frames: Vec<(Frame, Option<Resolved>)>,
     locations: Vec<Location>,
     /// By identity, and by whether that includes the address.
@@ -53,8 +55,8 @@ pub struct Names {
 
 impl Names {
     pub fn new(binaries: Binaries) -> Self {
-        let (images, pages, frames, locations, places, notes) = Default::default();
-        Self { binaries, images, pages, frames, locations, places, notes }
+        let (images, pages, bytes, frames, locations, places, notes) = Default::default();
+        Self { binaries, images, pages, bytes, frames, locations, places, notes }
     }
 
     pub fn define(&mut self, definition: Definition) {
@@ -66,9 +68,11 @@ impl Names {
             Definition::File(file) => self.binaries.add_file(file),
             Definition::BuildId { address, id } => self.binaries.add_build_id(address, id),
             Definition::Image(image) => self.images.push((image, None)),
+            Definition::Bytes(bytes) => self.bytes = bytes,
             Definition::Page(page) => {
                 let image = page.image.map(|image| self.images[image as usize].0);
-                self.pages.push((page.address, self.binaries.of_page(page, image)));
+                let mapping = self.binaries.of_page(page, image, &std::mem::take(&mut self.bytes));
+                self.pages.push((page.address, mapping));
             }
             Definition::Frame(frame) => self.frames.push((frame, None)),
         }
@@ -130,13 +134,14 @@ impl Names {
             return vec![Location { address, ..Location::default() }];
         };
         let address = address.wrapping_sub(bias);
-        let lines = self.binaries.binary(module).map(|binary| binary.source(address));
+        let binary = self.binaries.binary(module);
+        let lines = binary.map(|binary| binary.source(address));
         let locate = |SourceLine { function, file, line }| Location {
             function: function.as_deref().map(printable),
             file: file.as_deref().map(printable),
             line,
             module: Some(self.binaries.path(module)),
-            address,
+            address: binary.map_or(address, |binary| binary.elf.as_listed(address)),
         };
         lines.unwrap_or_else(|| vec![SourceLine::default()]).into_iter().map(locate).collect()
     }
@@ -152,8 +157,8 @@ impl Names {
     fn explain(&mut self, location: &Location, mapping: Option<Mapping>) {
         let path = location.module.as_deref().unwrap_or_default();
         let note = match mapping.map(|mapping| self.binaries.binary(mapping.module)) {
-            None if location.address >> 47 != 0 => "Some of the kernel's code has no names. For \
-                all but its modules, give --symbols the vmlinux of the same build."
+            None if location.address >> 47 != 0 => "Some of the kernel's code has no names. Give \
+                --symbols the vmlinux or the module of the same build."
                 .into(),
             None => "Some code has no names: the guest built it or brought it along, or its file \
                 has changed. Give --symbols a copy of the program."
@@ -172,13 +177,12 @@ impl Names {
 
     /// The byte at `address`, for the region that began at `stack`.
     pub fn datum(&mut self, stack: u32, area: Area, address: u64) -> Datum {
-        let covers = |mapping: &Mapping| {
-            let binary = self.binaries.binary(mapping.module).filter(|binary| !binary.elf.is_linux);
-            binary.is_some_and(|binary| {
-                binary.elf.segment_at(address.wrapping_sub(mapping.bias)).is_some()
-            })
+        let holding = |code: Mapping| match &self.binaries.binary(code.module)?.elf {
+            elf if elf.is_linux => None,
+            elf if elf.is_module => self.binaries.kernel_modules.data(code.module, address),
+            elf => elf.segment_at(address.wrapping_sub(code.bias)).map(|_| code),
         };
-        let running = self.frames(stack).filter_map(|(_, mapping)| mapping).find(covers);
+        let running = self.frames(stack).filter_map(|(_, mapping)| mapping).find_map(holding);
         let mapping = running.or_else(|| match area {
             Area::Image(image) => {
                 let (image, mapping) = &mut self.images[image as usize];

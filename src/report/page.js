@@ -7,7 +7,8 @@ const MARGIN = 60;
 const LANE = chart.cpus <= 8 ? 30 : 16;
 const samples = chart.samples.map(sample => {
   const bars = sample.map(([cpu, began, ended, site, outcome, length, read, written, winner, conflict]) =>
-    ({ cpu, began, ended, site, outcome: OUTCOMES[outcome], length, read, written, winner, conflict }));
+    ({ cpu, began: began - chart.origin, ended: ended - chart.origin, site, outcome: OUTCOMES[outcome],
+      length, read, written, winner, conflict }));
   return { bars, from: Math.min(...bars.map(bar => bar.began)), to: Math.max(...bars.map(bar => bar.ended)) };
 });
 const count = number => Math.round(number).toLocaleString("en-US");
@@ -44,7 +45,7 @@ function drawOverview() {
   overview.replaceChildren();
   add(overview, "text", { y: 27 }, "whole run");
   const width = plotWidth() / chart.columns.length;
-  const x = time => MARGIN + Math.max(time - chart.origin, 0) / chart.step * width;
+  const x = time => MARGIN + Math.max(time, 0) / chart.step * width;
   const scale = 40 / Math.max(...chart.columns.map(([commits, aborts]) => commits + aborts));
   chart.columns.forEach((counts, column) => {
     let y = 44;

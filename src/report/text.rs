@@ -1,8 +1,8 @@
 //! The report for a terminal.
 
 use super::distribution::Distribution;
-use super::model::{AbortPoint, Conflict, Report, Site, Tally, Winner};
-use super::words::{count, counted, percent};
+use super::model::{AbortPoint, Conflict, Culprit, Report, Site, Tally, Winner};
+use super::words::{brief, count, counted, percent};
 
 const MOST_ENTRIES: usize = 20;
 /// Of a site's callers and points of abort, and of a winner's vCPUs.
@@ -10,6 +10,14 @@ const MOST_DETAILS: usize = 4;
 
 pub fn text(report: &Report) -> String {
     let mut lines = vec![report.headline()];
+    if !report.culprits.is_empty() {
+        lines.push("\nContended variables\n".into());
+        let culprits = report.culprits.iter().map(|culprit| {
+            let share = percent(culprit.aborts, report.totals.aborts.total);
+            format!("{share:>5} of the aborts: {} sharing of {}", culprit.sharing, culprit.name())
+        });
+        lines.extend(first(culprits, MOST_DETAILS, "      "));
+    }
     if !report.sites.is_empty() {
         lines.push("\nSites, by wasted instructions".into());
         let sites = report.sites.iter().enumerate().map(|(index, site)| describe_site(index, site));
@@ -126,10 +134,16 @@ impl Distribution {
     }
 }
 
+impl Culprit {
+    pub fn name(&self) -> String {
+        self.names.iter().map(|name| brief(name)).collect::<Vec<_>>().join(" and ")
+    }
+}
+
 impl AbortPoint {
     pub fn summary(&self) -> String {
-        let code = self.code.map(|code| format!(" with code {code}")).unwrap_or_default();
-        format!("{} by {}{code}", count(self.aborts), self.cause)
+        let code = self.code.map(|code| format!(", code {code}")).unwrap_or_default();
+        format!("{} ({}{code})", counted(self.aborts, "time"), self.cause)
     }
 }
 

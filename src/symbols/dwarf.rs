@@ -6,10 +6,11 @@ use std::sync::Arc;
 
 use addr2line::Context;
 use addr2line::gimli::{self, EndianSlice, LittleEndian};
-use object::{CompressionFormat, Object, ObjectSection};
+use object::{CompressionFormat, Object, ObjectKind, ObjectSection};
 
 use super::demangle;
 use super::fields::Variables;
+use super::relocatable::Layout;
 
 pub type Slice = EndianSlice<'static, LittleEndian>;
 
@@ -30,15 +31,21 @@ pub struct Dwarf {
 }
 
 fn section(file: &object::File<'static>, name: &str) -> Option<&'static [u8]> {
-    let packed = file.section_by_name(name)?.compressed_data().ok()?;
+    let section = file.section_by_name(name)?;
+    let (packed, is_linked) =
+        (section.compressed_data().ok()?, file.kind() != ObjectKind::Relocatable);
     let unpacker: Box<dyn Read> = match packed.format {
-        CompressionFormat::None => return Some(packed.data),
+        CompressionFormat::None if is_linked => return Some(packed.data),
+        CompressionFormat::None => Box::new(packed.data),
         CompressionFormat::Zlib => Box::new(flate2::read::ZlibDecoder::new(packed.data)),
         CompressionFormat::Zstandard => Box::new(zstd::Decoder::new(packed.data).ok()?),
         _ => return None,
     };
     let mut data = Vec::new();
     unpacker.take(packed.uncompressed_size.min(LARGEST_SECTION)).read_to_end(&mut data).ok()?;
+    if !is_linked {
+        Layout::of(file).relocate(file, &section, &mut data);
+    }
     Some(data.leak())
 }
 

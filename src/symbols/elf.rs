@@ -10,6 +10,7 @@ use object::read::elf::{ElfFile, FileHeader, ProgramHeader};
 use object::{LittleEndian as LE, Object, ObjectSymbol, ReadCache, ReadRef, SymbolKind};
 
 use super::demangle;
+use super::relocatable::Layout;
 
 /// How many symbols may lie inside another.
 const MOST_LABELS: usize = 32;
@@ -48,8 +49,9 @@ pub struct Segment {
 pub struct Elf {
     /// Whether it can be loaded anywhere, as a PIE program or a shared library can.
     pub is_pie: bool,
-    /// Whether it is a vmlinux.
+    /// Whether it is a vmlinux, or an object file such as one of Linux's modules.
     pub is_linux: bool,
+    pub is_module: bool,
     pub entry: u64,
     pub segments: Vec<Segment>,
     /// Empty if the linker gave it none.
@@ -80,6 +82,7 @@ impl Elf {
 
     fn parse<'a, H: FileHeader<Endian = LE>>(data: impl ReadRef<'a>) -> Option<Self> {
         let file = ElfFile::<H, _>::parse(data).ok()?;
+        let (layout, kind) = (Layout::of(&file), file.elf_header().e_type(LE));
         let loaded = file.elf_program_headers().iter().filter(|s| s.p_type(LE) == elf::PT_LOAD);
         let segments = loaded.map(|segment| Segment {
             address: segment.p_vaddr(LE).into(),
@@ -94,7 +97,7 @@ impl Elf {
             .filter_map(|symbol| {
                 Some(Symbol {
                     name: String::from_utf8_lossy(symbol.name_bytes().ok()?).into(),
-                    address: symbol.address(),
+                    address: layout.address(&symbol),
                     size: symbol.size(),
                     is_data: symbol.kind() == SymbolKind::Data,
                 })
@@ -103,10 +106,11 @@ impl Elf {
         symbols.sort_by(|a, b| (a.address, a.size, &a.name).cmp(&(b.address, b.size, &b.name)));
         symbols.dedup();
         Some(Self {
-            is_pie: file.elf_header().e_type(LE) == elf::ET_DYN,
-            is_linux: file.section_by_name(".data..percpu").is_some(),
+            is_pie: kind == elf::ET_DYN,
+            is_linux: kind != elf::ET_REL && file.section_by_name(".data..percpu").is_some(),
+            is_module: kind == elf::ET_REL,
             entry: file.entry(),
-            segments: segments.collect(),
+            segments: segments.chain(layout.segments()).collect(),
             build_id: file.build_id().ok().flatten().unwrap_or_default().into(),
             symbols,
         })
@@ -115,6 +119,12 @@ impl Elf {
     /// The segment that holds `address`.
     pub fn segment_at(&self, address: u64) -> Option<&Segment> {
         self.segments.iter().find(|segment| address.wrapping_sub(segment.address) < segment.size)
+    }
+
+    /// As `objdump` has `address`: in a module, it counts from its section's start.
+    pub fn as_listed(&self, address: u64) -> u64 {
+        let section = self.segment_at(address).filter(|_| self.is_module);
+        address.wrapping_sub(section.map_or(0, |section| section.address))
     }
 
     /// The symbol that holds `address`.

@@ -7,7 +7,9 @@ pub mod demangle;
 mod dwarf;
 mod elf;
 mod fields;
+mod relocatable;
 
 pub use self::binary::{Binary, debug_file_by_id};
 pub use self::dwarf::SourceLine;
 pub use self::elf::{Elf, Error, Segment, Symbol};
+pub use self::relocatable::ModuleCode;

@@ -3,7 +3,7 @@
 //! Nothing tells the monitor that a process has ended, and the next may get the same page tables
 //! and addresses. So what is known here is checked against memory again once it is a little old.
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Trace;
@@ -19,7 +19,11 @@ pub const FRESH: u64 = 10_000;
 const SURVEY_INTERVAL: u64 = 50;
 /// Linux's default limit for a process's first stack. It keeps more than that free below it.
 const STACK_LIMIT: u64 = 8 << 20;
+/// The same wait for a scan for build IDs. It takes longer to load a module.
+const SCAN_INTERVAL: u64 = 10;
+/// The lowest addresses of Linux's image and of its modules, with or without KASLR.
 const LINUX_IMAGE: u64 = 0xFFFF_FFFF_8000_0000;
+const LINUX_MODULES: u64 = 0xFFFF_FFFF_A000_0000;
 
 /// An ELF header that a survey found.
 struct Header {
@@ -52,19 +56,32 @@ pub struct Code {
     pages: FxHashMap<(u64, u64), Known>,
     page_count: u32,
     image_count: u32,
-    has_build_ids: bool,
+    /// A hash of each that has been defined, and the time from which more may be sought.
+    build_ids: FxHashSet<u64>,
+    next_scan: Option<u64>,
 }
 
 impl Code {
     pub fn new(trace: Trace, ram: Ram, encoder: Encoder) -> Self {
-        let (processes, pages, page_count, image_count, has_build_ids) = Default::default();
-        Self { encoder, trace, ram, processes, pages, page_count, image_count, has_build_ids }
+        let (processes, pages, page_count, image_count, build_ids, next_scan) = Default::default();
+        Self {
+            encoder,
+            trace,
+            ram,
+            processes,
+            pages,
+            page_count,
+            image_count,
+            build_ids,
+            next_scan,
+        }
     }
 
     /// What is needed again will be defined again.
     pub fn forget(&mut self) {
         self.processes.clear();
         self.pages.clear();
+        self.build_ids.clear();
     }
 
     /// The number of the page that holds `address`.
@@ -76,26 +93,44 @@ impl Code {
         }
         let old = known.map(|known| (known.page, known.number));
         let frame = cpu.physical(Linear(address));
-        let hash = frame.map_or(0, |frame| xxh3_64(&read_page(&self.ram, frame)));
+        let bytes = frame.map_or([0; _], |frame| read_page(&self.ram, frame));
+        let hash = xxh3_64(&bytes);
         let is_new = old.is_none_or(|(page, _)| page.hash != hash);
         let image = cpu.system().long_mode().then(|| self.image(cr3, address, now, is_new));
         let page = Page { address, hash, image: image.flatten() };
         let number = old.filter(|(old, _)| *old == page).map(|(_, number)| number);
-        let number = number.unwrap_or_else(|| self.define_page(cr3, page));
+        let number = number.unwrap_or_else(|| self.define_page(cr3, page, &bytes, now));
         self.pages.insert((cr3, address), Known { page, number, checked: now });
         number
     }
 
-    fn define_page(&mut self, cr3: u64, page: Page) -> u32 {
+    fn define_page(&mut self, cr3: u64, page: Page, bytes: &[u8], now: u64) -> u32 {
         self.trace.define_files(&mut self.encoder);
-        if page.address >= LINUX_IMAGE && !std::mem::replace(&mut self.has_build_ids, true) {
-            for (address, id) in Space::new(&self.ram, cr3).build_ids() {
-                self.encoder.define(&Definition::BuildId { address, id });
+        // The image stays, but modules come and go.
+        let may_be_module = page.address >= LINUX_MODULES;
+        match self.next_scan {
+            None if page.address >= LINUX_IMAGE => self.define_build_ids(cr3, LINUX_IMAGE, now),
+            Some(due) if may_be_module && now >= due => {
+                self.define_build_ids(cr3, LINUX_MODULES, now)
             }
+            _ => {}
+        }
+        if may_be_module {
+            self.encoder.define(&Definition::Bytes(bytes.into()));
         }
         self.encoder.define(&Definition::Page(page));
         self.page_count += 1;
         self.page_count - 1
+    }
+
+    fn define_build_ids(&mut self, cr3: u64, start: u64, now: u64) {
+        let mut space = Space::new(&self.ram, cr3);
+        for (address, id) in space.build_ids(start) {
+            if self.build_ids.insert(xxh3_64(&id) ^ address) {
+                self.encoder.define(&Definition::BuildId { address, id });
+            }
+        }
+        self.next_scan = Some(now + space.cost * SCAN_INTERVAL);
     }
 
     /// What the data at `address` is a part of, in a long-mode address space.

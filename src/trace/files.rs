@@ -36,7 +36,7 @@ pub struct Files {
 }
 
 impl Files {
-    /// Takes note of a kernel, a program or a library, and passes over any other file.
+    /// Takes note of a kernel, a module, a program or a library, and passes over any other file.
     pub fn note(&mut self, path: &Path, is_kernel: bool) -> io::Result<()> {
         // Opening a FIFO would wait for a writer.
         if !path.is_file() {
@@ -45,8 +45,9 @@ impl Files {
         let (mut file, mut head) = (fs::File::open(path)?, Vec::new());
         (&file).take(PAGE_SIZE).read_to_end(&mut head)?;
         // The type is ET_EXEC or ET_DYN.
-        if !(is_kernel || head.starts_with(&ELFMAG) && matches!(head.get(16..18), Some([2 | 3, 0])))
-        {
+        let is_linked = matches!(head.get(16..18), Some([2 | 3, 0]));
+        let is_module = path.extension().is_some_and(|extension| extension == "ko");
+        if !(is_kernel || head.starts_with(&ELFMAG) && (is_linked || is_module)) {
             return Ok(());
         }
         let about = file.metadata()?;

@@ -10,7 +10,7 @@ pub const MAGIC: &[u8] = b"ASFTRACE";
 pub const VERSION: u8 = 1;
 /// The most frames in a stack.
 pub const DEPTH: usize = 8;
-/// The most bytes in a path, a name or a build ID.
+/// The most bytes in a path, a name, a build ID or a page.
 pub const LONGEST_TEXT: usize = 4096;
 
 pub mod tag {
@@ -21,6 +21,7 @@ pub mod tag {
     pub const IMAGE: u8 = 5;
     pub const PAGE: u8 = 6;
     pub const FRAME: u8 = 7;
+    pub const BYTES: u8 = 32;
     pub const COMMIT: u8 = 8;
     pub const CONTENTION: u8 = 9;
     pub const ABORT: u8 = 10;
@@ -44,6 +45,8 @@ pub enum Definition {
         id: Vec<u8>,
     },
     Image(Image),
+    /// Those of the next page, where Linux may have a module.
+    Bytes(Vec<u8>),
     Page(Page),
     Frame(Frame),
 }
@@ -157,7 +160,9 @@ impl Encoder {
     #[inline(always)]
     fn numbers<const N: usize>(&mut self, numbers: [u64; N]) {
         if numbers.iter().fold(0, |all, number| all | number) < 0x80 {
-            return self.bytes.extend_from_slice(&numbers.map(|number| number as u8));
+            // One store, where separate bytes would stall the copy that reads them.
+            let packed = numbers.iter().rev().fold(0, |packed, number| packed << 8 | number);
+            return self.bytes.extend_from_slice(&packed.to_le_bytes()[..N]);
         }
         for mut number in numbers {
             while number >= 0x80 {
@@ -190,6 +195,10 @@ impl Encoder {
             }
             Definition::Image(Image { address, head }) => {
                 self.numbers([tag::IMAGE.into(), address, head])
+            }
+            Definition::Bytes(ref bytes) => {
+                self.numbers([tag::BYTES.into()]);
+                self.text(bytes);
             }
             Definition::Page(Page { address, hash, image }) => {
                 self.numbers([tag::PAGE.into(), address, hash, optional(image)])

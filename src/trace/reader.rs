@@ -183,6 +183,7 @@ impl<R: Read> Reader<R> {
                 self.images += 1;
                 Definition::Image(Image { address: self.number()?, head: self.number()? })
             }
+            tag::BYTES => Definition::Bytes(self.text()?),
             tag::PAGE => {
                 self.pages += 1;
                 let (address, hash) = (self.number()? & !(PAGE_SIZE - 1), self.number()?);

@@ -11,11 +11,10 @@ use crate::x86::paging::{FRAME, LARGE, PRESENT, USER, WRITABLE};
 
 pub type PageBytes = [u8; PAGE_SIZE as usize];
 
-/// Addresses without their sign extension.
 const LOWER_HALF: RangeInclusive<u64> = 0..=(1 << 47) - 1;
-/// Where Linux puts its image, with or without KASLR.
-const LINUX_IMAGE: RangeInclusive<u64> = 0xFFFF_8000_0000..=0xFFFF_BFFF_FFFF;
 const SIGN: u64 = 0xFFFF << 48;
+/// Where Linux's modules end.
+const LINUX_END: u64 = 0xFFFF_FEFF_FFFF;
 /// The sizes and the type of a note with a SHA-1 build ID, and its owner.
 const BUILD_ID_NOTE: &[u8] = b"\x04\0\0\0\x14\0\0\0\x03\0\0\0GNU\0";
 const BUILD_ID_SIZE: usize = 20;
@@ -103,11 +102,11 @@ impl<'a> Space<'a> {
         (files, top)
     }
 
-    /// Linux's build ID and its address, among those of the files that it has built in.
-    pub fn build_ids(&mut self) -> Vec<(u64, Vec<u8>)> {
+    /// The build IDs of Linux, its modules and the files that it has built in, from `start` up.
+    pub fn build_ids(&mut self, start: u64) -> Vec<(u64, Vec<u8>)> {
         let (ram, mut found, mut window) = (self.ram, Vec::new(), Vec::new());
         let finder = memchr::memmem::Finder::new(BUILD_ID_NOTE);
-        self.pages(LINUX_IMAGE, |address, frame, _| {
+        self.pages(start & !SIGN..=LINUX_END, |address, frame, _| {
             // A note may begin in the page before.
             window.drain(..window.len().saturating_sub(BUILD_ID_NOTE.len() + BUILD_ID_SIZE - 1));
             let start = (SIGN | address) - window.len() as u64;
