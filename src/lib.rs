@@ -9,6 +9,7 @@ mod boot;
 mod cli;
 mod devices;
 #[allow(dead_code)]
+mod inject;
 mod interp;
 mod kvm;
 mod launch;

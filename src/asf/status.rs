@@ -10,6 +10,8 @@ pub enum Cause {
     Far,
     Disallowed,
     Capacity,
+    /// For no reason, as 6.1.1 allows. Only injection causes it.
+    Spurious,
 }
 
 impl Cause {
@@ -22,6 +24,7 @@ impl Cause {
             Self::Far => (0x13, 0),
             Self::Disallowed => (0xFE, 0),
             Self::Capacity => (0xFF, 0),
+            Self::Spurious => (0x01, 0),
         };
         let [software_low, software_high] = software.to_le_bytes();
         u32::from_le_bytes([low, (level - 1) as u8, software_low, software_high])
@@ -61,6 +64,7 @@ pub struct Counts {
     pub far: u64,
     pub disallowed: u64,
     pub capacity: u64,
+    pub spurious: u64,
 }
 
 impl Counts {
@@ -71,6 +75,7 @@ impl Counts {
             Cause::Far => &mut self.far,
             Cause::Disallowed => &mut self.disallowed,
             Cause::Capacity => &mut self.capacity,
+            Cause::Spurious => &mut self.spurious,
         } += 1;
     }
 }

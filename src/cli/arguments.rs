@@ -7,6 +7,7 @@ use std::time::Duration;
 use clap::builder::{OsStringValueParser, PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand};
 
+use super::inject::InjectArguments;
 use super::report::ReportArguments;
 use super::sdk::SdkArguments;
 use super::seeds::SeedArguments;
@@ -95,6 +96,8 @@ pub struct MachineArguments {
     pub trace: Option<PathBuf>,
     #[command(flatten)]
     pub seeding: SeedArguments,
+    #[command(flatten)]
+    pub injecting: InjectArguments,
     /// The hardware that holds protected lines: llb-N, c4, c8, lc, as, or off for no ASF
     #[arg(long, value_name = "MODEL", default_value_t)]
     asf_model: Model,
@@ -119,6 +122,7 @@ impl MachineArguments {
             seed: self.seeding.seed,
             trace: None,
             cache: !self.no_cache,
+            injections: None,
         }
     }
 }

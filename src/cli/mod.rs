@@ -2,11 +2,14 @@
 
 mod arguments;
 mod doctor;
+mod inject;
 mod report;
 mod sdk;
 mod seeds;
 mod summary;
+mod sweep;
 
+use std::ffi::OsString;
 use std::fmt::Display;
 use std::fs::File;
 use std::io::{self, Write};
@@ -37,6 +40,10 @@ enum Error {
     Report(#[from] report::Error),
     #[error(transparent)]
     Seeds(#[from] seeds::Error),
+    #[error(transparent)]
+    Inject(#[from] crate::inject::Error),
+    #[error(transparent)]
+    Sweep(#[from] sweep::Error),
     #[error("cannot write statistics to {}: {source}", path.display())]
     Stats { path: PathBuf, source: io::Error },
     #[error(transparent)]
@@ -61,9 +68,12 @@ pub fn main() -> ExitCode {
 fn execute(command: Command) -> Result<u8, Error> {
     if let Command::Demo(machine) | Command::Run { machine, .. } | Command::Boot { machine, .. } =
         &command
-        && let Some(range) = machine.seeding.seeds.clone()
     {
-        return seeds::explore(&machine.options(), range, stats_writer(machine)?);
+        if let Some(range) = machine.seeding.seeds.clone() {
+            return seeds::explore(&machine.options(), range, stats_writer(machine)?);
+        } else if machine.injecting.sweeps().next().is_some() {
+            return sweep::sweep(machine, stats_writer(machine)?);
+        }
     }
     let finished = match command {
         Command::Doctor => {
@@ -75,16 +85,16 @@ fn execute(command: Command) -> Result<u8, Error> {
         Command::ClearCache => return Ok(launch::clear_cache().map(|()| 0)?),
         Command::Sdk(arguments) => return print(&sdk::write(&arguments)?).map(|()| 0),
         Command::Demo(machine) => {
-            let finished = start(&machine, launch::demo)?;
+            let finished = start(&machine, None, launch::demo)?;
             if let Ending::Exited(0) = finished.ending {
                 print(summary::of(&finished.stats))?;
             }
             finished
         }
-        Command::Run { machine, rw, command } => {
-            start(&machine, |options| launch::run(options, &rw, &command[0], &command[1..]))?
-        }
-        Command::Boot { machine, initrd, append, disk, tap } => start(&machine, |options| {
+        Command::Run { machine, rw, command } => start(&machine, command.first(), |options| {
+            launch::run(options, &rw, &command[0], &command[1..])
+        })?,
+        Command::Boot { machine, initrd, append, disk, tap } => start(&machine, None, |options| {
             let hardware = Hardware { disks: disk, tap };
             launch::boot(options, initrd.as_deref(), &append.unwrap_or_default(), &hardware)
         })?,
@@ -95,12 +105,17 @@ fn execute(command: Command) -> Result<u8, Error> {
 /// Runs a guest and writes its trace and its statistics, however it ends.
 fn start(
     machine: &MachineArguments,
+    program: Option<&OsString>,
     guest: impl FnOnce(&Options) -> Result<Finished, launch::Error>,
 ) -> Result<Finished, Error> {
     let trace = machine.trace.as_deref().map(Trace::create).transpose()?;
-    let options = Options { trace, ..machine.options() };
+    let injections = machine.injecting.prepare(&machine.options(), program)?;
+    let options = Options { trace, injections, ..machine.options() };
     let write_stats = stats_writer(machine)?;
-    let finished = launch::traced(&options, guest)?;
+    let mut finished = launch::traced(&options, guest)?;
+    if let Some(injections) = &options.injections {
+        finished.stats.injections = injections.stats(machine.stats.is_some());
+    }
     write_stats(&finished.stats).map(|()| finished)
 }
 
@@ -111,6 +126,7 @@ fn stats_writer(
     let failed = |source| Error::Stats { path: machine.stats.clone().unwrap_or_default(), source };
     let file = machine.stats.as_ref().map(File::create).transpose().map_err(failed)?;
     Ok(move |stats: &Stats| {
+        inject::mention_unfired(stats);
         let Some(mut file) = file else { return Ok(()) };
         let json = serde_json::to_string_pretty(stats).map_err(io::Error::from);
         json.and_then(|json| writeln!(file, "{json}")).map_err(failed)

@@ -14,7 +14,10 @@ pub fn of(stats: &Stats) -> String {
         (aborts.capacity, "aborted for lack of capacity"),
         (aborts.abort, "aborted by ABORT"),
         (aborts.disallowed, "aborted by a disallowed instruction"),
-    ] {
+    ]
+    .into_iter()
+    .chain((aborts.spurious > 0).then_some((aborts.spurious, "aborted spuriously")))
+    {
         text += &format!("{count:>9}  {meaning}\n");
     }
     text + &format!(

@@ -352,6 +352,11 @@ impl Platform {
         self.with_chipset(|chipset| chipset.interrupts.acknowledge(cpu))
     }
 
+    /// Makes up an interrupt, which the vCPU must then deliver, unless its APIC would hold it back.
+    pub fn accept_interrupt(&self, cpu: usize, wanted: Option<u8>) -> Option<u8> {
+        self.with_chipset(|chipset| chipset.interrupts.apic(cpu).accept(wanted))
+    }
+
     pub fn take_nmi(&self, cpu: usize) -> bool {
         self.with_chipset(|chipset| mem::take(&mut chipset.interrupts.apic(cpu).signals.nmi))
     }

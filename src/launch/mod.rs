@@ -36,6 +36,7 @@ pub use self::signals::die_of;
 pub use self::tracing::traced;
 pub use self::warm::clear_cache;
 use crate::asf::{Isa, Model, Rule};
+use crate::inject::Injections;
 use crate::observe::Stats;
 use crate::trace::{self, Trace};
 use crate::vm::{self, Engine};
@@ -55,6 +56,7 @@ pub struct Options {
     pub trace: Option<Trace>,
     /// Whether `run` and `demo` may use the boot cache.
     pub cache: bool,
+    pub injections: Option<Injections>,
 }
 
 /// What became of a guest that was started.

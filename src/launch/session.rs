@@ -111,10 +111,8 @@ impl<'a> Session<'a> {
             deadline: options.timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
             stats: Stats::default(),
             relaxed_rule: None,
-            supervisors: options
-                .trace
-                .iter()
-                .map(|trace| trace.supervisor(options.model))
+            supervisors: (options.trace.iter().map(|trace| trace.supervisor(options.model)))
+                .chain(options.injections.iter().map(|all| Box::new(all.clone()) as _))
                 .collect(),
         })
     }

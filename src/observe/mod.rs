@@ -1,7 +1,9 @@
 //! What a run tells its user about itself.
 
+mod injections;
 mod record;
 mod stats;
 
+pub use injections::{Injected, Injection, InjectionStats};
 pub use record::{Abort, Conflict, RegionEnd, Site, Winner};
 pub use stats::{EngineStats, Stats};

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::InjectionStats;
 use crate::asf::Counts;
 
 /// Rises when a field changes its meaning. Fields may be added without it.
@@ -16,6 +17,7 @@ pub struct Stats {
     pub regions: Regions,
     pub aborts: Aborts,
     pub engine: EngineStats,
+    pub injections: InjectionStats,
 }
 
 /// Outermost regions.
@@ -33,6 +35,7 @@ pub struct Aborts {
     pub far: u64,
     pub disallowed: u64,
     pub capacity: u64,
+    pub spurious: u64,
 }
 
 /// How the engines shared the work, summed over vCPUs.
@@ -55,12 +58,14 @@ impl EngineStats {
 
 impl Stats {
     pub fn new(counts: Counts, engine: EngineStats) -> Self {
-        let Counts { started, committed, contention, abort, far, disallowed, capacity } = counts;
+        let Counts { started, committed, contention, abort, far, disallowed, capacity, spurious } =
+            counts;
         Self {
             version: VERSION,
             regions: Regions { started, committed },
-            aborts: Aborts { contention, abort, far, disallowed, capacity },
+            aborts: Aborts { contention, abort, far, disallowed, capacity, spurious },
             engine,
+            injections: InjectionStats::default(),
         }
     }
 }
@@ -80,6 +85,8 @@ impl AddAssign for Stats {
         self.aborts.far += other.aborts.far;
         self.aborts.disallowed += other.aborts.disallowed;
         self.aborts.capacity += other.aborts.capacity;
+        self.aborts.spurious += other.aborts.spurious;
+        self.injections += other.injections;
         self.engine.interpreted_instructions += other.engine.interpreted_instructions;
         self.engine.native_seconds += other.engine.native_seconds;
         self.engine.native_entries += other.engine.native_entries;

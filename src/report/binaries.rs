@@ -12,12 +12,9 @@ use super::kernel_modules::KernelModules;
 use super::words::printable;
 use crate::launch::built_in_program;
 use crate::memory::PAGE_SIZE;
-use crate::symbols::{Binary, Elf, debug_file_by_id};
+use crate::symbols::{Binary, Elf, VMLINUX_PATHS, debug_file_by_id};
 use crate::trace::format::{File, Image, Page};
 use crate::trace::page_hash;
-
-/// Where a vmlinux is, seen from its bzImage: beside it, or at the top of the build tree.
-const VMLINUX_PATHS: [&str; 2] = ["vmlinux", "../../../vmlinux"];
 
 const KASLR_STEP: u64 = 2 << 20;
 

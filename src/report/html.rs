@@ -168,6 +168,7 @@ fn sites(report: &Report) -> String {
         ">Far",
         ">Disallowed",
         ">Capacity",
+        ">Spurious",
         ">Wasted",
         ">Length",
         ">Read",

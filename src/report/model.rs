@@ -42,6 +42,7 @@ pub struct Aborts {
     pub far: u64,
     pub disallowed: u64,
     pub capacity: u64,
+    pub spurious: u64,
 }
 
 /// Where regions begin.
@@ -134,7 +135,7 @@ impl Outcome {
 }
 
 /// The causes' names, as in the statistics.
-pub const CAUSES: [&str; 5] = ["contention", "abort", "far", "disallowed", "capacity"];
+pub const CAUSES: [&str; 6] = ["contention", "abort", "far", "disallowed", "capacity", "spurious"];
 
 /// An index into [`CAUSES`].
 pub fn cause_index(cause: Cause) -> usize {
@@ -144,6 +145,7 @@ pub fn cause_index(cause: Cause) -> usize {
         Cause::Far => 2,
         Cause::Disallowed => 3,
         Cause::Capacity => 4,
+        Cause::Spurious => 5,
     }
 }
 
@@ -155,10 +157,10 @@ impl Tally {
                 &mut self.committed_instructions
             }
             Some(cause) => {
-                let Aborts { total, contention, abort, far, disallowed, capacity } =
+                let Aborts { total, contention, abort, far, disallowed, capacity, spurious } =
                     &mut self.aborts;
                 *total += 1;
-                *[contention, abort, far, disallowed, capacity][cause_index(cause)] += 1;
+                *[contention, abort, far, disallowed, capacity, spurious][cause_index(cause)] += 1;
                 &mut self.wasted_instructions
             }
         };
@@ -181,7 +183,8 @@ impl Tally {
 
 impl Aborts {
     pub fn by_cause(&self) -> impl Iterator<Item = (&'static str, u64)> {
-        let counts = [self.contention, self.abort, self.far, self.disallowed, self.capacity];
+        let counts =
+            [self.contention, self.abort, self.far, self.disallowed, self.capacity, self.spurious];
         CAUSES.into_iter().zip(counts)
     }
 }

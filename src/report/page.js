@@ -2,7 +2,7 @@
 "use strict";
 const root = document.getElementById("timeline");
 const { chart, sites, conflicts } = JSON.parse(root.dataset.all);
-const OUTCOMES = ["commit", "contention", "abort", "far", "disallowed", "capacity"];
+const OUTCOMES = ["commit", "contention", "abort", "far", "disallowed", "capacity", "spurious"];
 const MARGIN = 60;
 const LANE = chart.cpus <= 8 ? 30 : 16;
 const samples = chart.samples.map(sample => {

@@ -13,3 +13,6 @@ pub use self::binary::{Binary, debug_file_by_id};
 pub use self::dwarf::SourceLine;
 pub use self::elf::{Elf, Error, Segment, Symbol};
 pub use self::relocatable::ModuleCode;
+
+/// Where a vmlinux is, seen from its bzImage: beside it, or at the top of the build tree.
+pub const VMLINUX_PATHS: [&str; 2] = ["vmlinux", "../../../vmlinux"];

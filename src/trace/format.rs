@@ -29,6 +29,7 @@ pub mod tag {
     pub const DISALLOWED: u8 = 12;
     pub const CAPACITY: u8 = 13;
     pub const INJECTED_CONTENTION: u8 = 14;
+    pub const SPURIOUS: u8 = 15;
 }
 
 /// Anything but a region. Images, pages and frames are each numbered from 0 in each boot.
@@ -219,6 +220,7 @@ impl Encoder {
             Outcome::Aborted(Cause::Disallowed, _) => tag::DISALLOWED,
             Outcome::Aborted(Cause::Capacity, _) => tag::CAPACITY,
             Outcome::Aborted(Cause::Contention, _) => tag::INJECTED_CONTENTION,
+            Outcome::Aborted(Cause::Spurious, _) => tag::SPURIOUS,
         };
         let last = std::mem::replace(&mut self.time, region.ended);
         self.numbers([

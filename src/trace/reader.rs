@@ -161,7 +161,7 @@ impl<R: Read> Reader<R> {
 
     fn whole_record(&mut self) -> Result<Option<Record>> {
         let definition = match self.byte()? {
-            tag @ tag::COMMIT..=tag::INJECTED_CONTENTION => {
+            tag @ tag::COMMIT..=tag::SPURIOUS => {
                 return Ok(Some(Record::Region(self.region(tag)?)));
             }
             tag::END => return self.end().map(|()| None),
@@ -237,6 +237,7 @@ impl<R: Read> Reader<R> {
                         tag::FAR => Cause::Far,
                         tag::DISALLOWED => Cause::Disallowed,
                         tag::CAPACITY => Cause::Capacity,
+                        tag::SPURIOUS => Cause::Spurious,
                         _ => Cause::Contention,
                     };
                     Outcome::Aborted(cause, at)

@@ -114,6 +114,7 @@ impl<S: Subject> Run<'_, S> {
             far: aborts(0x13),
             disallowed: aborts(0xFE),
             capacity: aborts(0xFF),
+            spurious: 0,
         };
         assert_eq!(asf.counts(), counts);
 

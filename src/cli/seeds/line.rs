@@ -1,6 +1,6 @@
 //! The command line of one seed, made from that of the range.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
@@ -29,7 +29,22 @@ pub struct Line {
 
 impl Line {
     /// `words` are a command line that has been parsed already.
-    pub fn new(mut words: impl Iterator<Item = OsString>) -> Result<Self, Error> {
+    pub fn new(words: impl Iterator<Item = OsString>) -> Result<Self, Error> {
+        Self::keeping(words, |name, value| {
+            if let Some(&(option, reason)) = REFUSED.iter().find(|(it, _)| *it == name) {
+                return Err(Error::ForOneSeed { option, reason });
+            } else if name == "disk" && Disk::from(value.to_owned()).writable {
+                return Err(Error::WritableDisk);
+            }
+            Ok(!DROPPED.contains(&name))
+        })
+    }
+
+    /// With those options only that `keep`, given the name and the value, agrees to.
+    pub fn keeping<E>(
+        mut words: impl Iterator<Item = OsString>,
+        keep: impl Fn(&str, &OsStr) -> Result<bool, E>,
+    ) -> Result<Self, E> {
         let [program, subcommand] = [(); 2].map(|()| words.next().unwrap_or_default());
         let grammar = Arguments::command();
         let options =
@@ -43,16 +58,10 @@ impl Line {
                 rest.push(word);
                 break;
             };
-            if let Some(&(option, reason)) = REFUSED.iter().find(|(it, _)| Some(*it) == name) {
-                return Err(Error::ForOneSeed { option, reason });
-            }
             let value_follows = option.get_action().takes_values() && !text.contains('=');
             let value = value_follows.then(|| words.next()).flatten();
-            let last = value.as_ref().unwrap_or(&word);
-            if name == Some("disk") && Disk::from(last.clone()).writable {
-                return Err(Error::WritableDisk);
-            }
-            if !DROPPED.iter().any(|&it| Some(it) == name) {
+            let joined = text.split_once('=').unwrap_or_default().1;
+            if keep(name.unwrap_or_default(), value.as_deref().unwrap_or(joined.as_ref()))? {
                 rest.extend([word].into_iter().chain(value));
             }
         }
@@ -60,14 +69,19 @@ impl Line {
         Ok(Self { program, subcommand, rest })
     }
 
+    /// With one more option, ahead of the others.
+    pub fn with(&self, option: &str, value: String) -> Self {
+        Self { rest: [&[option.into(), value.into()], &self.rest[..]].concat(), ..self.clone() }
+    }
+
     /// From the subcommand on.
-    pub fn words(&self, seed: u64) -> Vec<OsString> {
-        let first = [self.subcommand.clone(), "--seed".into(), seed.to_string().into()];
-        [&first, &self.rest[..]].concat()
+    pub fn words(&self, seed: Option<u64>) -> Vec<OsString> {
+        let line = seed.map_or_else(|| self.clone(), |seed| self.with("--seed", seed.to_string()));
+        [vec![line.subcommand], line.rest].concat()
     }
 
     /// For a POSIX shell, with standard input from `input`.
-    pub fn quoted(&self, seed: u64, input: Option<&Path>) -> Vec<u8> {
+    pub fn quoted(&self, seed: Option<u64>, input: Option<&Path>) -> Vec<u8> {
         // The only byte that cannot be quoted is NUL, which no argument has.
         let quote = |word: &[u8]| shlex::bytes::try_quote(word).unwrap_or_default().into_owned();
         let words = [self.program.clone()].into_iter().chain(self.words(seed));
@@ -83,7 +97,7 @@ mod tests {
 
     fn repeat(line: &str) -> String {
         let line = Line::new(line.split('|').map(OsString::from)).unwrap();
-        String::from_utf8(line.quoted(7, Some(Path::new("/my input")))).unwrap()
+        String::from_utf8(line.quoted(Some(7), Some(Path::new("/my input")))).unwrap()
     }
 
     #[test]

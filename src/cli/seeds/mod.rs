@@ -10,13 +10,13 @@ use std::os::unix::process::ExitStatusExt;
 
 use clap::Args;
 
-use self::line::Line;
+pub use self::line::Line;
 use super::{FAILED, TIMED_OUT, print, say};
 use crate::launch::seeds::{self, Event, Input, Trial};
 use crate::launch::{self, Options};
 use crate::observe::Stats;
 
-const SOME_FAILED: u8 = 1;
+pub const SOME_FAILED: u8 = 1;
 /// Of the first failure's output.
 const SHOWN_LINES: usize = 10;
 
@@ -74,12 +74,8 @@ impl Tally {
     fn report(&mut self, last: u64) -> Result<(), super::Error> {
         while let Some(first) = self.unreported.first_entry().filter(|first| *first.key() <= last) {
             let (seed, trial) = first.remove_entry();
-            let how = match trial.status.code() {
-                Some(code) if code == i32::from(TIMED_OUT) => format!("status {code} (timeout)"),
-                Some(code) => format!("status {code}"),
-                None => format!("signal {}", trial.status.signal().unwrap_or_default()),
-            };
-            let command = self.line.quoted(seed, self.input.file().as_deref());
+            let how = verdict(&trial);
+            let command = self.line.quoted(Some(seed), self.input.file().as_deref());
             print(
                 [format!("seed {seed} failed with {how}: ").as_bytes(), &command, b"\n"].concat(),
             )?;
@@ -104,14 +100,22 @@ impl Tally {
     }
 }
 
-fn last_lines(output: &[u8]) -> Vec<String> {
+pub fn verdict(trial: &Trial) -> String {
+    match trial.status.code() {
+        Some(code) if code == i32::from(TIMED_OUT) => format!("status {code} (timeout)"),
+        Some(code) => format!("status {code}"),
+        None => format!("signal {}", trial.status.signal().unwrap_or_default()),
+    }
+}
+
+pub fn last_lines(output: &[u8]) -> Vec<String> {
     let text = String::from_utf8_lossy(output);
     let lines: Vec<_> = text.lines().map(|line| line.replace(char::is_control, " ")).collect();
     lines[lines.len().saturating_sub(SHOWN_LINES)..].into()
 }
 
 /// Replaces the last line of a terminal.
-fn show_progress(text: &str) {
+pub fn show_progress(text: &str) {
     if stderr().is_terminal() {
         _ = write!(stderr(), "\r\x1b[K{text}");
     }
@@ -126,7 +130,7 @@ pub(super) fn explore(
     let (line, input) = (Line::new(env::args_os())?, Input::inherited());
     let total = u128::from(range.end() - range.start()) + 1;
     let command = line.clone();
-    let events = seeds::start(options, range, &input, move |seed| command.words(seed))?;
+    let events = seeds::start(options, range, &input, move |seed| command.words(Some(seed)))?;
     let mut tally = Tally {
         line,
         input,

@@ -1,5 +1,6 @@
 //! One vCPU's local APIC (AMD's manual, volume 2, chapter 16; Intel's for the TSC deadline).
 
+mod forced;
 mod registers;
 #[cfg(test)]
 mod tests;

@@ -3,6 +3,7 @@
 mod debug;
 mod event;
 mod far;
+mod forced;
 mod gate;
 mod handover;
 mod monitor;

@@ -1,0 +1,197 @@
+//! When one spec fires. It is told of regions and arrivals, and knows nothing of the machine.
+
+use rustc_hash::FxHashMap;
+
+use super::spec::{ALL, Offset, Spec};
+
+/// Regions that are never retried would add to the debts for ever.
+const MOST_DEBTS: usize = 1 << 16;
+
+/// An instruction in one thread's call. A retry comes back to the same spot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Spot {
+    pub rip: u64,
+    pub rsp: u64,
+    pub cr3: u64,
+}
+
+/// An injection that is due `offset` instructions after a vCPU had retired `from`.
+#[derive(Clone, Copy)]
+struct Plan {
+    from: u64,
+    offset: u64,
+}
+
+/// An open region that the spec has chosen.
+struct Chosen {
+    spot: Spot,
+    /// The offset that an earlier attempt has left to it.
+    owed: Option<u64>,
+    plan: Option<Plan>,
+}
+
+/// How a region ended.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Close {
+    Committed,
+    /// By its own doing: another attempt would get no further.
+    GaveUp,
+    Disturbed,
+}
+
+pub struct Rule {
+    pub spec: Spec,
+    random: fastrand::Rng,
+    /// Whether `after` has yet to be reached.
+    pub waiting: bool,
+    /// For each vCPU.
+    open: Vec<Option<Chosen>>,
+    /// Chosen regions whose retry takes their place, with its offset if that is settled.
+    debts: FxHashMap<Spot, Option<u64>>,
+    regions: u64,
+    hits: u64,
+    /// The most boundaries that a region has been seen to have, from where the offset counts.
+    pub boundaries: u64,
+    pub fired: u64,
+    masked: u64,
+}
+
+impl Rule {
+    pub fn new(spec: Spec, cpus: usize, random: fastrand::Rng) -> Self {
+        Self {
+            waiting: spec.after.is_some(),
+            spec,
+            random,
+            open: (0..cpus).map(|_| None).collect(),
+            debts: FxHashMap::default(),
+            regions: 0,
+            hits: 0,
+            boundaries: 0,
+            fired: 0,
+            masked: 0,
+        }
+    }
+
+    /// A new machine has none of the last one's regions. The counts go on.
+    pub fn forget_regions(&mut self) {
+        self.open.fill_with(|| None);
+        self.debts.clear();
+    }
+
+    pub fn is_spent(&self) -> bool {
+        let Spec { regions, hits, times, .. } = &self.spec;
+        let passed = self.hits >= *hits.end()
+            || regions.as_ref().is_some_and(|regions| self.regions >= *regions.end());
+        self.fired >= *times
+            || passed && self.debts.is_empty() && self.open.iter().all(Option::is_none)
+    }
+
+    /// Whether what happens on this vCPU, in this ring, counts.
+    pub fn heeds(&self, cpu: usize, ring: u8) -> bool {
+        !self.waiting
+            && self.spec.cpu.is_none_or(|wanted| wanted == cpu)
+            && self.spec.ring.is_none_or(|wanted| wanted == ring)
+    }
+
+    /// Draws the offset for a region or an arrival that has been picked, unless chance spares it.
+    fn draw(&mut self) -> Option<u64> {
+        let (chance, draw) = (self.spec.chance, self.random.f64());
+        match self.spec.offset {
+            // The number of failures before the first success.
+            Offset::Any => Some(((-draw).ln_1p() / (-chance).ln_1p()) as u64),
+            Offset::Fixed(offset) => (draw < chance).then_some(offset),
+            Offset::Rising | Offset::Sweep => Some(0),
+        }
+    }
+
+    /// A region that counts has begun. `now` is the vCPU's count of instructions.
+    pub fn open(&mut self, cpu: usize, spot: Spot, now: u64) {
+        let Some(regions) = &self.spec.regions else { return };
+        self.regions += 1;
+        let debt = self.debts.remove(&spot);
+        if debt.is_some() || regions.contains(&self.regions) {
+            let owed = debt.flatten();
+            let offset = if self.spec.at.is_some() { None } else { owed.or_else(|| self.draw()) };
+            let plan = offset.map(|offset| Plan { from: now, offset });
+            self.open[cpu] = Some(Chosen { spot, owed, plan });
+        }
+    }
+
+    /// The vCPU stands at `at`. Returns whether the spec, which needs no region, fires now.
+    pub fn arrive(&mut self, cpu: usize, now: u64) -> bool {
+        if self.spec.regions.is_some() && self.open[cpu].is_none() {
+            return false;
+        }
+        self.hits += 1;
+        let drawn = self.spec.hits.contains(&self.hits).then(|| self.draw()).flatten();
+        let Some(chosen) = &mut self.open[cpu] else {
+            return drawn.is_some() && self.fired < self.spec.times;
+        };
+        let plan = chosen.owed.or(drawn).map(|offset| Plan { from: now, offset });
+        chosen.plan = chosen.plan.or(plan);
+        false
+    }
+
+    /// The instructions that the vCPU may still run before the injection.
+    pub fn countdown(&self, cpu: usize, now: u64) -> Option<u64> {
+        let plan = self.open[cpu].as_ref()?.plan.filter(|_| self.fired < self.spec.times)?;
+        Some(plan.offset.saturating_sub(now - plan.from))
+    }
+
+    /// The injection was due, and was made unless it was masked.
+    pub fn settle(&mut self, cpu: usize, made: bool) {
+        *if made { &mut self.fired } else { &mut self.masked } += 1;
+        if let Some(Chosen { spot, plan: Some(plan), .. }) = self.open[cpu].take() {
+            self.boundaries = self.boundaries.max(plan.offset + 1);
+            if made && self.spec.offset == Offset::Rising {
+                self.owe(spot, Some(plan.offset + 1));
+            }
+        }
+    }
+
+    pub fn close(&mut self, cpu: usize, close: Close, now: u64) {
+        let Some(Chosen { spot, owed, plan }) = self.open[cpu].take() else { return };
+        if let Some(plan) = plan {
+            // The boundary after COMMIT is outside.
+            let boundaries = now - plan.from + u64::from(close != Close::Committed);
+            self.boundaries = self.boundaries.max(boundaries);
+        }
+        let offset = plan.map(|plan| plan.offset).or(owed);
+        let is_special = offset.is_some() || self.spec.regions != Some(ALL);
+        if close == Close::Disturbed && self.spec.chance == 1.0 && is_special {
+            self.owe(spot, offset);
+        }
+    }
+
+    fn owe(&mut self, spot: Spot, offset: Option<u64>) {
+        if self.debts.len() == MOST_DEBTS {
+            self.debts.clear();
+        }
+        self.debts.insert(spot, offset);
+    }
+
+    /// Why it has not fired, if it has not.
+    pub fn excuse(&self) -> Option<String> {
+        let Spec { after, at, regions, hits, cpu, ring, within, chance, .. } = &self.spec;
+        let narrowed = after.is_some() || cpu.is_some() || ring.is_some() || within.is_some();
+        let such = if narrowed { "such " } else { "" };
+        let first_region = regions.as_ref().map_or(0, |regions| *regions.start());
+        let inside = if regions.is_some() { " in a chosen region" } else { "" };
+        Some(match (after, at) {
+            _ if self.fired > 0 => return None,
+            (Some(after), _) if self.waiting => format!("no vCPU reached {after}"),
+            _ if self.regions < first_region => match self.regions {
+                0 => format!("no {such}region began"),
+                last => format!("the last {such}region was number {last}"),
+            },
+            (_, Some(at)) if self.hits < *hits.start() => match self.hits {
+                0 => format!("no {such}vCPU reached {at}{inside}"),
+                last => format!("the last arrival at {at}{inside} was number {last}"),
+            },
+            _ if self.masked > 0 => "the vCPU had it masked".into(),
+            _ if *chance < 1.0 => "chance spared every place; raise p= or change --seed".into(),
+            _ if self.boundaries == 0 => "the guest ended first".into(),
+            _ => format!("the region's last boundary is at offset {}", self.boundaries - 1),
+        })
+    }
+}

@@ -1,0 +1,4 @@
+/* A shared library for program.c. */
+#include "probe.h"
+
+PROBE(in_library);
