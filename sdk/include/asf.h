@@ -14,8 +14,8 @@
 #define ASF_COMMIT ".byte 0x8f, 0xe9, 0x78, 0x0f, 0xc7\n\t"
 /* RELEASE [rAX] */
 #define ASF_RELEASE_AX ".byte 0x8f, 0xe9, 0x78, 0x12, 0x00\n\t"
-/* Assemblers refuse a LOCK prefix on MOV and PREFETCH. */
-#define ASF_LOCK ".byte 0xf0\n\t"
+/* MOV and PREFETCH take LOCK only from a line of its own. Line tables would leave out a .byte. */
+#define ASF_LOCK "lock\n\t"
 
 #define ASF_CPUID_LEAF 0x800000a5u
 #define ASF_LINE_SIZE 64

@@ -98,7 +98,7 @@
 
 /* A MOV, MOVD, MOVQ, MOVDQA, MOVDQU, PREFETCH or PREFETCHW with the LOCK prefix. */
 .macro locked instruction:vararg
-	.byte 0xf0
+	lock
 	\instruction
 .endm
 
