@@ -19,9 +19,10 @@ runtime := start.S vectors.S apic.c boot.c console.c descriptors.c paging.c smp.
 objects := $(runtime:%=$(OUT)/runtime/%.o) $(SHARED:%=$(OUT)/%.o)
 
 # Traps save no vector registers and overwrite what lies below the stack pointer.
+# Without unwind tables, -g writes .debug_frame, which gdb needs for a backtrace.
 flags := -m$(BITS) -ffreestanding -fno-pie -fno-stack-protector -fcf-protection=none \
 	-mgeneral-regs-only -mno-red-zone -I$(bare) -I$(bare)../include \
-	$(if $(filter pvh,$(BOOT)),-DPVH)
+	-fno-asynchronous-unwind-tables $(if $(filter pvh,$(BOOT)),-DPVH)
 
 all: $(KERNELS:%=$(OUT)/%.elf)
 
