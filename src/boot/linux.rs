@@ -26,6 +26,7 @@ const SECTOR: usize = 512;
 /// From the start of a bzImage's protected-mode code.
 const ENTRY_64: u64 = 0x200;
 const UNREGISTERED_LOADER: u8 = 0xFF;
+const NO_KASLR: &str = "nokaslr ";
 const NOT_64_BIT: Cause = Cause::Architecture("32-bit x86, or is a Linux older than 3.8");
 
 pub struct Linux {
@@ -93,9 +94,12 @@ impl Linux {
         let mut header = self.header;
         let anywhere = header.xloadflags & XLF_CAN_BE_LOADED_ABOVE_4G != 0;
         let highest = if anywhere { u32::MAX } else { header.initrd_addr_max };
+        // Only a kernel's own unpacker can move it, and debuggers expect it where it was linked.
+        let has_room = spec.command_line.len() + NO_KASLR.len() <= header.cmdline_size as usize;
+        let fixed = if self.bzimage_address.is_some() && has_room { NO_KASLR } else { "" };
         let needs = Needs {
             kernel_end: self.end,
-            command_line: spec.command_line,
+            command_line: &[fixed, spec.command_line].concat(),
             command_line_limit: header.cmdline_size as usize,
             initrd_ceiling: Some(u64::from(highest) + 1),
         };

@@ -192,6 +192,7 @@ fn other_payloads_unpack_themselves() {
     assert_eq!(guest.read::<[u8; 8]>(guest.state.rip), *CODE);
     let header = guest.read::<boot_params>(guest.state.gpr[gpr::RSI]).hdr;
     assert_eq!((header.ramdisk_image, header.init_size), (0x7FFF_F000, 4 << 20));
+    assert_eq!(guest.read::<[u8; 9]>(header.cmd_line_ptr), *b"nokaslr \0");
 }
 
 #[test]
