@@ -8,6 +8,7 @@ mod asf;
 mod boot;
 mod cli;
 mod devices;
+mod gdb;
 #[allow(dead_code)]
 mod inject;
 mod interp;

@@ -98,6 +98,8 @@ pub struct MachineArguments {
     pub seeding: SeedArguments,
     #[command(flatten)]
     pub injecting: InjectArguments,
+    #[command(flatten)]
+    debugging: crate::gdb::Arguments,
     /// The hardware that holds protected lines: llb-N, c4, c8, lc, as, or off for no ASF
     #[arg(long, value_name = "MODEL", default_value_t)]
     asf_model: Model,
@@ -121,6 +123,7 @@ impl MachineArguments {
             timeout: self.timeout,
             seed: self.seeding.seed,
             trace: None,
+            gdb: self.debugging,
             cache: !self.no_cache,
             injections: None,
         }

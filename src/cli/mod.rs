@@ -138,6 +138,10 @@ fn conclude(finished: Finished) -> u8 {
     if !finished.unseen_log.is_empty() {
         say(format_args!("the guest's kernel log ends:\n  {}", finished.unseen_log.join("\n  ")));
     }
+    let signal = match finished.ending {
+        Ending::Killed(signal) => Some(signal),
+        _ => None,
+    };
     let (status, crashed) = match finished.ending {
         Ending::Exited(status) => (status, false),
         Ending::Killed(signal) => {
@@ -150,6 +154,9 @@ fn conclude(finished: Finished) -> u8 {
         }
         Ending::Failed(error) => (fail(error.into()), true),
     };
+    if let Some(debugger) = finished.debugger {
+        debugger.finish(status, signal);
+    }
     if finished.out_of_memory && status != 0 {
         say("the guest ran out of memory; raise --memory");
     }

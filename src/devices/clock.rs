@@ -9,6 +9,7 @@ use std::time::{Duration, SystemTime};
 
 use serde::{Deserialize, Serialize};
 
+use super::pauses::Pauses;
 use super::timing::NANOS_PER_SECOND;
 
 const NANOS_PER_MILLI: u64 = 1_000_000;
@@ -71,6 +72,7 @@ pub struct ClockState {
 pub struct Clock {
     /// The host's TSC when the guest's was zero.
     origin: u64,
+    pauses: Arc<Pauses>,
     /// The guest's TSC when the machine started.
     pub(super) start_tsc: u64,
     /// The time since 1970 when the machine started.
@@ -89,6 +91,7 @@ impl Clock {
     fn counted_from(tsc: u64) -> Self {
         Self {
             origin: 0,
+            pauses: Arc::default(),
             start_tsc: 0,
             start_time: COUNTED_START,
             scale: Scale::new(COUNTED_KHZ),
@@ -139,6 +142,7 @@ impl Clock {
         let start_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         Self {
             origin: 0,
+            pauses: Arc::default(),
             start_tsc: read_host_tsc(),
             start_time,
             scale: Scale::new(khz),
@@ -181,8 +185,17 @@ impl Clock {
     pub fn tsc(&self) -> u64 {
         match &self.counter {
             Some(counter) => counter.tsc.load(Relaxed),
-            None => read_host_tsc().saturating_sub(self.origin),
+            None => self.pauses.apply(read_host_tsc().saturating_sub(self.origin)),
         }
+    }
+
+    /// Stops time until [`Self::go_on`]. KVM would not follow, so no vCPU may run natively again.
+    pub fn pause(&self) {
+        self.pauses.begin(read_host_tsc().saturating_sub(self.origin));
+    }
+
+    pub fn go_on(&self) {
+        self.pauses.end(read_host_tsc().saturating_sub(self.origin));
     }
 
     /// Nanoseconds since the machine started.

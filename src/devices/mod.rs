@@ -15,6 +15,7 @@ mod io_apic;
 mod kvmclock;
 pub mod layout;
 mod message;
+mod pauses;
 mod pci;
 mod pic;
 mod pit;

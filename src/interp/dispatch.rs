@@ -27,7 +27,7 @@ pub enum Pause {
     RegionOpened,
     /// Its region has just committed, or it has rolled back and entered any handler.
     RegionEnded,
-    /// It has changed privilege or address space, and records of regions are waiting.
+    /// It has changed privilege or address space. Records of regions are waiting, or it was asked.
     Recorded,
     /// It stands before a tripwire's instruction, which is the next thing that it runs.
     Breakpoint,
@@ -58,13 +58,15 @@ pub struct Manner {
     pub until_region: bool,
     /// Pause when any region opens or ends.
     pub at_region_edges: bool,
+    /// Pause when the privilege level or the address space changes.
+    pub at_privilege_changes: bool,
 }
 
 impl Cpu {
     /// Runs for `turn` instructions, or until the machine's only region opens.
     #[cfg(test)]
     pub fn run(&mut self, mut turn: u64, exact: bool) -> Pause {
-        self.resume(&mut turn, Manner { exact, until_region: true, at_region_edges: false })
+        self.resume(&mut turn, Manner { exact, until_region: true, ..Manner::default() })
     }
 
     /// Runs until `left` instructions have been counted down.
@@ -81,7 +83,9 @@ impl Cpu {
             if *left == 0 {
                 break Pause::Elapsed;
             }
-            if space != (self.sys.cpl, self.sys.cr3) && self.shared.recorder.borrow().has_news() {
+            if space != (self.sys.cpl, self.sys.cr3)
+                && (manner.at_privilege_changes || self.shared.recorder.borrow().has_news())
+            {
                 break Pause::Recorded;
             }
             let before = self.retired;

@@ -54,6 +54,7 @@ pub struct Options {
     /// What the whole run follows from, beside its inputs.
     pub seed: Option<u64>,
     pub trace: Option<Trace>,
+    pub gdb: crate::gdb::Arguments,
     /// Whether `run` and `demo` may use the boot cache.
     pub cache: bool,
     pub injections: Option<Injections>,
@@ -69,6 +70,8 @@ pub struct Finished {
     pub unseen_log: Vec<String>,
     /// Linux has lately said that it ran out of memory.
     pub out_of_memory: bool,
+    /// It has yet to hear of the ending.
+    pub debugger: Option<crate::gdb::Debugger>,
 }
 
 /// Why a guest is no longer running.
@@ -100,6 +103,8 @@ pub enum Error {
     Driver(#[from] modules::Missing),
     #[error(transparent)]
     Share(#[from] crate::share::Error),
+    #[error(transparent)]
+    Gdb(#[from] crate::gdb::Error),
     #[error("--rw needs the host's files in the guest, but {0}")]
     NotShared(String),
     #[error(transparent)]

@@ -148,6 +148,11 @@ fn start(
     if seeded {
         session.begin_lock_step(&channel);
     }
+    // The line would count the wait for gdb.
+    let progress = Some(progress).filter(|_| session.debugger.is_none());
+    if let Some(debugger) = &session.debugger {
+        debugger.follow(&job.path);
+    }
 
     let attendant = thread::spawn({
         let (channel, control) = (channel.clone(), session.control.clone());
@@ -182,7 +187,7 @@ fn attend(
     channel: &Arc<Channel>,
     control: &Control,
     signals: &Signals,
-    progress: Progress,
+    progress: Option<Progress>,
 ) -> Option<Relays> {
     // The job tells the time, so it is not written before init asks.
     if job.seed.is_none() {

@@ -13,6 +13,7 @@ use crate::asf::Rule;
 use crate::boot::{BootSpec, Kernel};
 use crate::devices::Peripherals;
 use crate::devices::channel::Channel;
+use crate::gdb::Debugger;
 use crate::observe::Stats;
 use crate::vm::{Config, End, Engine, Handle, Machine, Snapshot, Start, Supervisor};
 
@@ -91,6 +92,7 @@ pub struct Session<'a> {
     relaxed_rule: Option<Rule>,
     /// They see each machine that [`Self::run`] is given.
     pub supervisors: Vec<Box<dyn Supervisor>>,
+    pub debugger: Option<Debugger>,
 }
 
 impl<'a> Session<'a> {
@@ -103,17 +105,21 @@ impl<'a> Session<'a> {
         let interrupted = control.clone();
         let signals = Signals::watch(move |signal| interrupted.end(Ending::Interrupted(signal)))
             .map_err(Error::host("watch for signals"))?;
+        let deadline = options.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
+        let debugger = options.gdb.listen(options.kernel.as_deref(), deadline)?;
         Ok(Self {
             options,
             console: Console::new(screen, control.clone(), options.seed.is_some()),
             control,
             signals,
-            deadline: options.timeout.and_then(|timeout| Instant::now().checked_add(timeout)),
+            deadline,
             stats: Stats::default(),
             relaxed_rule: None,
             supervisors: (options.trace.iter().map(|trace| trace.supervisor(options.model)))
                 .chain(options.injections.iter().map(|all| Box::new(all.clone()) as _))
+                .chain(debugger.iter().map(Debugger::supervisor))
                 .collect(),
+            debugger,
         })
     }
 
@@ -187,6 +193,9 @@ impl<'a> Session<'a> {
         }
         let failed = |error| Shutdown::Other(Ending::Failed(error));
         match (outcome.end, self.console.take_farewell()) {
+            _ if self.debugger.as_ref().is_some_and(Debugger::has_killed) => {
+                Shutdown::Other(Ending::Killed(libc::SIGKILL))
+            }
             (End::Timeout, _) => Shutdown::Other(Ending::Timeout),
             // QEMU's convention, of which an exit status keeps the low byte.
             (End::DebugExit(value), _) => Shutdown::Off((value as u8) << 1 | 1),
@@ -207,8 +216,15 @@ impl<'a> Session<'a> {
 
     /// Closes the session.
     pub fn finish(self, ending: Ending, unseen_log: Vec<String>) -> Finished {
-        let Self { stats, relaxed_rule, console, .. } = self;
-        Finished { ending, stats, relaxed_rule, unseen_log, out_of_memory: console.out_of_memory() }
+        let Self { stats, relaxed_rule, console, debugger, .. } = self;
+        Finished {
+            ending,
+            stats,
+            relaxed_rule,
+            unseen_log,
+            out_of_memory: console.out_of_memory(),
+            debugger,
+        }
     }
 }
 

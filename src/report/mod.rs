@@ -20,7 +20,7 @@ use std::io::{self, Read, Write};
 use self::binaries::Binaries;
 use self::contention::Contention;
 pub use self::html::html;
-pub use self::model::Report;
+pub use self::model::{CAUSES, Report, cause_index};
 use self::names::Names;
 use self::perfetto::Perfetto;
 use self::sites::Sites;

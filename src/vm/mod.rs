@@ -170,6 +170,10 @@ impl Handle {
         self.doorbell.machine();
     }
 
+    pub fn is_stopped(&self) -> bool {
+        self.doorbell.stopped.load(SeqCst)
+    }
+
     pub fn stop(&self) {
         self.doorbell.stopped.store(true, SeqCst);
         self.doorbell.machine();

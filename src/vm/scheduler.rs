@@ -198,7 +198,7 @@ impl Scheduler {
             return Ok(0);
         }
         let manner =
-            Manner { exact: self.turns.are_seeded(), until_region: others, at_region_edges: false };
+            Manner { exact: self.turns.are_seeded(), until_region: others, ..Manner::default() };
         let pause = if self.supervisors.is_empty() {
             self.cpus.all[id].resume(&mut { length }, manner)
         } else {

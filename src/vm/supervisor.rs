@@ -41,6 +41,7 @@ pub trait Supervisor {
 struct Wishes {
     interpreted: bool,
     at_region_edges: bool,
+    at_privilege_changes: bool,
     tripwires: Tripwires,
 }
 
@@ -110,6 +111,16 @@ impl Controls<'_> {
     /// end that a supervisor brings about is recorded, but makes no pause.
     pub fn stop_at_regions(&mut self, stop: bool) {
         self.wishes[self.own].at_region_edges = stop;
+    }
+
+    /// Whether to hear of [`Pause::Recorded`] at every change of privilege or address space.
+    pub fn stop_at_privilege_changes(&mut self, stop: bool) {
+        self.wishes[self.own].at_privilege_changes = stop;
+    }
+
+    /// The records that the next [`Supervisor::after_turn`] will begin with.
+    pub fn pending_records(&self) -> Vec<RegionEnd> {
+        self.cpus.interpreter.pending_records()
     }
 
     /// Replaces this supervisor's tripwires. It hears of the others' too.
@@ -185,6 +196,7 @@ impl Supervisors {
             let own_manner = Manner {
                 exact: manner.exact || limit.is_some(),
                 at_region_edges: self.wishes.iter().any(|wishes| wishes.at_region_edges),
+                at_privilege_changes: self.wishes.iter().any(|wishes| wishes.at_privilege_changes),
                 ..manner
             };
             let mut stretch = left.min(limit.unwrap_or(u64::MAX));

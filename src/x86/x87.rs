@@ -34,6 +34,25 @@ impl FpuState {
         self.x87[self.physical(position)]
     }
 
+    /// The full tag word, in which two bits describe each register.
+    pub fn tag_word(&self) -> u16 {
+        let tag = |register: usize| match (
+            self.x87[register] >> 64 & 0x7FFF,
+            self.x87[register] as u64,
+        ) {
+            _ if self.tags >> register & 1 == 0 => 3,
+            (0, 0) => 1,
+            (1..0x7FFF, 0x8000_0000_0000_0000..) => 0,
+            _ => 2,
+        };
+        (0..8).fold(0, |tags, register| tags | tag(register) << (2 * register))
+    }
+
+    /// Of a tag, only "empty" counts.
+    pub fn set_tag_word(&mut self, tags: u16) {
+        self.tags = (0..8).fold(0, |full, n| full | u8::from(tags >> (2 * n) & 3 != 3) << n);
+    }
+
     /// The exceptions that have happened and are not masked.
     pub fn unmasked_exceptions(&self) -> u16 {
         self.status & !self.control & status::EXCEPTIONS

@@ -100,13 +100,10 @@ impl Cpu {
         self.for_each_page(at, data.len(), |at, part| self.shared.ram.read(at, &mut data[part]))
     }
 
-    /// Writes RAM, also where it is read-only, and aborts nothing: a rollback can undo it. Returns
-    /// how many bytes it could.
-    pub fn poke(&self, at: Linear, data: &[u8]) -> usize {
-        self.for_each_page(at, data.len(), |at, part| {
-            self.shared.code.overwrite(at, part.len());
-            self.shared.ram.write(at, &data[part])
-        })
+    /// Writes RAM within one page, and aborts nothing: a rollback can undo it.
+    pub fn poke_physical(&self, at: GuestAddress, data: &[u8]) -> bool {
+        self.shared.code.overwrite(at, data.len());
+        self.shared.ram.write(at, data)
     }
 
     /// Changes registers. An open region stays open.

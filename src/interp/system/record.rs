@@ -98,6 +98,10 @@ impl Interpreter {
         self.recording.set(true);
     }
 
+    pub fn pending_records(&self) -> Vec<RegionEnd> {
+        self.recorder.borrow().ended.clone()
+    }
+
     /// Replaces the contents of `ended` by the records made since this was last called.
     pub fn take_records(&self, ended: &mut Vec<RegionEnd>) {
         ended.clear();
@@ -124,6 +128,12 @@ impl Interpreter {
 }
 
 impl Cpu {
+    /// The linear address at which the open region first reached `line`, if it is being recorded.
+    pub fn protected_address(&self, line: Line) -> Option<u64> {
+        let touches = &self.shared.recorder.borrow().drafts[self.id].touches;
+        touches.iter().find(|touch| touch.line == line).map(|touch| touch.address)
+    }
+
     fn site(&self, stack: u32) -> Site {
         Site { rip: self.here, cr3: self.sys.cr3, user: self.sys.cpl == 3, stack }
     }

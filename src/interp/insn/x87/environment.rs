@@ -29,23 +29,12 @@ pub struct Image {
     format: Format,
 }
 
-/// The two bits that describe a register in the full tag word.
-fn tag(fpu: &FpuState, register: usize) -> u32 {
-    let value = fpu.x87[register];
-    match (value >> 64 & 0x7FFF, value as u64) {
-        _ if fpu.tags >> register & 1 == 0 => 3,
-        (0, 0) => 1,
-        (1..0x7FFF, 0x8000_0000_0000_0000..) => 0,
-        _ => 2,
-    }
-}
-
 impl Image {
     pub fn of(fpu: &FpuState, format: Format) -> Self {
-        let tags = (0..8).fold(0, |tags, register| tags | tag(fpu, register) << (2 * register));
         let (ip, operand, opcode) =
             (fpu.last_ip as u32, fpu.last_operand as u32, u32::from(fpu.last_opcode));
-        let words = [fpu.control.into(), fpu.status.into(), tags].map(|word| word | RESERVED);
+        let words =
+            [fpu.control, fpu.status, fpu.tag_word()].map(|word| u32::from(word) | RESERVED);
         let pointers = match format {
             Format { real: true, .. } => {
                 [ip | RESERVED, ip >> 16 << 12 | opcode, operand | RESERVED, operand >> 16 << 12]
@@ -73,11 +62,10 @@ impl Image {
         number(&self.bytes[index * size..][..size]) as u32
     }
 
-    /// Loads the control, status and tag words. Of a tag, only "empty" counts.
+    /// Loads the control, status and tag words.
     pub fn load_words(&self, fpu: &mut FpuState) {
         fpu.set_control_and_status(self.field(0) as u16, self.field(1) as u16);
-        let tags = self.field(2);
-        fpu.tags = (0..8).fold(0, |full, n| full | u8::from(tags >> (2 * n) & 3 != 3) << n);
+        fpu.set_tag_word(self.field(2) as u16);
     }
 
     pub fn load_pointers(&self, fpu: &mut FpuState) {
