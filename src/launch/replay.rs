@@ -1,16 +1,17 @@
 //! A seeded run's inputs, without the accidents of how the host supplies them.
 
 use std::env;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 /// Variables that tell one shell, login or batch job from the next, and asfvm's own. A name that
 /// ends in `_` stands for all that begin so.
 #[rustfmt::skip]
-const INCIDENTAL: [&str; 22] = [
+const INCIDENTAL: [&str; 24] = [
     "OLDPWD", "SHLVL", "COLUMNS", "LINES", "STY", "TMUX", "TMUX_PANE", "WINDOW", "WINDOWID",
     "GPG_TTY", "SSH_", "XDG_SESSION_", "PARALLEL", "PARALLEL_", "SLURM_", "SLURMD_", "SRUN_",
-    "INVOCATION_ID", "JOURNAL_STREAM", "XDG_CACHE_HOME", "ASFVM_LOG", "_",
+    "SSHPASS", "TMPDIR", "INVOCATION_ID", "JOURNAL_STREAM", "XDG_CACHE_HOME", "ASFVM_LOG", "_",
 ];
 
 /// Pieces of input that end at a line feed, so that the other side can wait for an answer. Later
@@ -25,11 +26,14 @@ fn is_incidental(name: &[u8]) -> bool {
 }
 
 /// asfvm's environment, each variable as `NAME=value`.
-pub fn environment(seeded: bool) -> Vec<OsString> {
+pub fn environment(seeded: bool, directory: &Path) -> Vec<OsString> {
     let kept = env::vars_os().filter(|(name, _)| !(seeded && is_incidental(name.as_bytes())));
     let mut variables: Vec<_> =
         kept.map(|(name, value)| [name, value].join("=".as_ref())).collect();
     if seeded {
+        // A shell corrects this variable, and other parents leave it stale.
+        variables.retain(|variable| !variable.as_bytes().starts_with(b"PWD="));
+        variables.push(["PWD=".as_ref(), directory.as_os_str()].join(OsStr::new("")));
         variables.sort();
     }
     variables

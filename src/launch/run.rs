@@ -84,10 +84,10 @@ pub fn run(
         streams: options.seed.map_or_else(Streams::inherited, |_| Streams::OnDemand),
         umask: mask.bits(),
         shared: share.as_ref().map(|share| share.writable().into()),
+        environment: replay::environment(options.seed.is_some(), &directory),
         directory,
         path: program.path,
         arguments: [&program.leading_arguments, arguments].concat(),
-        environment: replay::environment(options.seed.is_some()),
     };
     start(options, &kernel, files, share, job)
 }

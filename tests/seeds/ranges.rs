@@ -118,12 +118,28 @@ fn a_wrong_command_is_no_failing_seed() {
     output(&mut on_bare_metal("r", &["--seeds=1..9", "--disk=image"])).exits(125).complains(":ro");
 }
 
+/// Runs `command` once for each of the `values`, which stand for `{}`.
+fn under_parallel(command: &Command, values: &[&str]) -> Command {
+    let mut parallel = Command::new("parallel");
+    parallel.args(["--keep-order", "--quote"]).arg(command.get_program()).args(command.get_args());
+    parallel.arg(":::").args(values).stdin(Stdio::null());
+    parallel
+}
+
 #[test]
 fn gnu_parallel_finds_the_same_seeds() {
     let whole = output(&mut on_bare_metal("r", &["--seeds", "0..29"])).exits(1);
     let part = on_bare_metal("r", &["--seeds", "{}0..{}9"]);
-    let mut parallel = Command::new("parallel");
-    parallel.args(["--keep-order", "--quote"]).arg(part.get_program()).args(part.get_args());
-    let parts = output(parallel.args([":::", "0", "1", "2"]).stdin(Stdio::null()));
+    let parts = output(&mut under_parallel(&part, &["0", "1", "2"]));
     assert_eq!(parts.text(), whole.text(), "{parts}");
+}
+
+#[test]
+fn gnu_parallel_leaves_no_mark_on_the_environment() {
+    let command = |seed| on_linux("run", &["--seed", seed, BUSYBOX, "env"]);
+    let environment = |mut command: Command| {
+        command.env_clear().envs([("PATH", "/usr/bin:/bin"), ("XDG_CACHE_HOME", CACHE)]);
+        output(command.env("HOME", CACHE)).exits(0).prints("PATH=").text()
+    };
+    assert_eq!(environment(command("1")), environment(under_parallel(&command("{}"), &["1"])));
 }

@@ -60,7 +60,7 @@ fn variables_of_the_session_are_left_out() {
     let run = |number: &str| {
         record(Files(b""), |stats| {
             let mut command = shell(&[stats, "--seed=1"], "echo $KEPT$SLURM_JOB_ID");
-            command.env("KEPT", "yes").env("SLURM_JOB_ID", number).env("OLDPWD", number);
+            command.env("KEPT", "yes").env("SLURM_JOB_ID", number).env("PWD", number);
             command
         })
     };

@@ -2,7 +2,9 @@
 
 use std::sync::mpsc::{self, Receiver};
 
+use super::commands::*;
 use super::*;
+use crate::devices::{DeviceMemory, PortDevice};
 use crate::memory::Ram;
 
 type Connected = (Channel, Ram, Receiver<()>);

@@ -8,7 +8,7 @@ use std::io::{self, IsTerminal, Read, Seek, stdin};
 use std::ops::RangeInclusive;
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{self, Command, ExitStatus, Stdio};
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver};
@@ -25,6 +25,7 @@ use crate::observe::Stats;
 
 /// How much of the end of a seed's output is kept.
 const KEPT_OUTPUT: usize = 2048;
+const NOTHING: &str = "/dev/null";
 
 pub enum Event {
     /// These come in the order of the seeds.
@@ -66,7 +67,8 @@ impl Input {
                 && file.stream_position().is_ok_and(|position| position == 0)
         });
         Self(match fs::canonicalize(&alias) {
-            _ if stdin().is_terminal() => Source::File("/dev/null".into(), "/dev/null".into()),
+            _ if stdin().is_terminal() => Source::File(NOTHING.into(), NOTHING.into()),
+            Ok(name) if name == Path::new(NOTHING) => Source::File(name, alias),
             Ok(name) if whole && File::open(&alias).is_ok() => Source::File(name, alias),
             _ => Source::Stream(Spool::of_stdin()),
         })
@@ -76,7 +78,7 @@ impl Input {
     pub fn file(&self) -> Option<PathBuf> {
         match &self.0 {
             Source::File(name, _) => Some(name.clone()),
-            Source::Stream(spool) => spool.is_empty().then(|| "/dev/null".into()),
+            Source::Stream(spool) => spool.is_empty().then(|| NOTHING.into()),
         }
     }
 
