@@ -6,12 +6,12 @@ use std::process::Command;
 use crate::support::{ROOT, succeed};
 
 const PYTHON: &str = "/usr/bin/python3";
-const SORTS: u64 = 600_000;
+const SORTS: u64 = 1_200_000;
 const REGIONS: u64 = 1_000_000;
 
 pub const REAL: [&str; 5] = ["gzip", "cc1", "python", "float", "spawn"];
-/// These hardly enter the kernel once they have started.
-pub const COMPUTE_BOUND: [&str; 5] = ["compute-1", "compute-2", "gzip", "python", "float"];
+/// These neither read files nor grow their memory.
+pub const COMPUTE_BOUND: [&str; 3] = ["compute-1", "compute-2", "float"];
 
 #[derive(Clone)]
 pub struct Workload {
@@ -93,10 +93,10 @@ pub fn all(built: &Path, seconds: impl FnOnce(&Workload) -> f64) -> Vec<Workload
         new("spawn", &[&own("spawn")], "800 /bin/true"),
         broken_up("region-1ms-1", 1, SORTS, "region", 1000.0),
         broken_up("region-1ms-2", 2, SORTS, "region", 1000.0),
-        broken_up("region-30us-2", 2, SORTS / 10, "region", 30.0),
-        broken_up("region-2us-2", 2, SORTS / 10, "region", 2.0),
-        broken_up("syscall-30us-1", 1, SORTS / 5, "syscall", 30.0),
-        broken_up("syscall-2us-1", 1, SORTS / 5, "syscall", 2.0),
+        broken_up("region-30us-2", 2, SORTS / 20, "region", 30.0),
+        broken_up("region-2us-2", 2, SORTS / 20, "region", 2.0),
+        broken_up("syscall-30us-1", 1, SORTS / 10, "syscall", 30.0),
+        broken_up("syscall-2us-1", 1, SORTS / 10, "syscall", 2.0),
         regions("regions-1", 1, 10 * REGIONS, "2"),
         regions("regions-few", 1, REGIONS, "2"),
         regions("regions-2", 2, REGIONS, "2"),

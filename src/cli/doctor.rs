@@ -1,7 +1,7 @@
 //! `asfvm doctor`: what this host offers, and the fix for what it lacks.
 
 use crate::launch::lookup::{self, Source};
-use crate::vm::{self, Engine, KvmKind};
+use crate::vm::{self, KvmKind};
 
 /// The report, and whether `asfvm demo` has what it needs. Fetches nothing.
 pub fn examine() -> (String, bool) {
@@ -11,10 +11,10 @@ pub fn examine() -> (String, bool) {
         Ok(KvmKind::Software) => "available, but in software (PVM): it emulates kernel code".into(),
         Err(error) => format!("unavailable: {error}"),
     };
-    let engine = match (survey.auto, &survey.kvm) {
-        (Engine::Kvm, _) => "auto picks kvm: ordinary code runs natively",
-        (_, Ok(_)) => "auto picks interp, which boots Linux faster than this KVM can",
-        (_, Err(_)) => "auto picks interp, which needs no KVM",
+    let engine = match survey.kvm {
+        Ok(KvmKind::Hardware) => "auto picks kvm: ordinary code runs natively",
+        Ok(KvmKind::Software) => "auto picks kvm: user code runs natively, kernels are interpreted",
+        Err(_) => "auto picks interp, which needs no KVM",
     };
     let cpu = match survey.missing_features.as_slice() {
         [] => "guests get x86-64-v3 and ASF".into(),

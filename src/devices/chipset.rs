@@ -88,7 +88,7 @@ pub struct Chipset {
     power: PowerManagement,
     pci: PciBus,
     fw_cfg: FwCfg,
-    kvmclock: KvmClock,
+    pub kvmclock: KvmClock,
 }
 
 impl Chipset {

@@ -70,6 +70,13 @@ pub struct ClockState {
     counted: bool,
 }
 
+impl ClockState {
+    /// The same time, by a TSC that started at zero.
+    pub(super) fn started_at_zero(self) -> Self {
+        Self { tsc: self.tsc.saturating_sub(self.start_tsc), start_tsc: 0, ..self }
+    }
+}
+
 /// The machine's time base. Clones tell the same time.
 #[derive(Clone, Debug)]
 pub struct Clock {
@@ -176,6 +183,11 @@ impl Clock {
             start_time: clock.start_time.saturating_sub(Duration::from_nanos(clock.nanos())),
             ..clock
         })
+    }
+
+    /// The same time, by the host's own TSC.
+    pub(super) fn without_offset(self) -> Self {
+        Self { origin: 0, start_tsc: self.start_tsc + self.origin, ..self }
     }
 
     /// What is added to the host's TSC to give the guest's.

@@ -5,14 +5,14 @@ use serde::{Deserialize, Serialize};
 
 use super::clock::Clock;
 use super::dma::DeviceMemory;
-use crate::memory::GuestAddress;
+use crate::memory::{GuestAddress, Ram};
 
 pub const MSR_WALL_CLOCK: u32 = 0x4B56_4D00;
 pub const MSR_SYSTEM_TIME: u32 = 0x4B56_4D01;
 
 const ENABLE: u64 = 1;
 const TSC_STABLE: u8 = 1;
-/// Even, which means that no update is under way. The records never change.
+/// Even, which means that no update is under way.
 const VERSION: u32 = 2;
 
 /// The two MSRs. Each holds the address of a record in RAM.
@@ -25,6 +25,24 @@ pub struct KvmClock {
 impl KvmClock {
     pub fn new(cpus: usize) -> Self {
         Self { wall_clock: 0, system_time: vec![0; cpus] }
+    }
+
+    pub fn is_in_use(&self) -> bool {
+        self.system_time.iter().any(|value| value & ENABLE != 0)
+    }
+
+    /// Ties the records to a resumed clock's TSC, before any vCPU runs. One that was amid reading
+    /// its record finds a new version, and starts again.
+    pub fn resume(&self, clock: &Clock, ram: &Ram) {
+        for value in self.system_time.iter().filter(|&value| value & ENABLE != 0) {
+            let (at, mut old, mut new) =
+                (GuestAddress(value & !ENABLE), [0; 32], system_time_record(clock));
+            if ram.read(at, &mut old) && old[4..] != new[4..] {
+                let version = (ram.read_word(at, 4) as u32 & !1).wrapping_add(2);
+                new[..4].copy_from_slice(&version.to_le_bytes());
+                ram.write(at, &new);
+            }
+        }
     }
 
     pub fn read(&self, cpu: usize, index: u32) -> u64 {
@@ -83,7 +101,6 @@ mod tests {
     use vm_memory::Bytes;
 
     use super::*;
-    use crate::memory::Ram;
 
     #[test]
     fn the_guest_computes_the_machines_time() {

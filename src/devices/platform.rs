@@ -64,7 +64,24 @@ pub struct PlatformConfig {
 pub struct PlatformState {
     chipset: Chipset,
     com1: UartState,
-    pub clock: ClockState,
+    clock: ClockState,
+}
+
+impl PlatformState {
+    /// Whether the guest has kvmclock, by which it can keep the time across a jump of the TSC.
+    pub fn tsc_may_jump(&self) -> bool {
+        self.chipset.kvmclock.is_in_use()
+    }
+
+    /// A clock that goes on from here, if need be on the `host_tsc` itself. The host may have
+    /// rebooted since. `None` if the guest could not keep the time.
+    pub fn resume_clock(&self, host_tsc: bool) -> Option<Clock> {
+        if !self.tsc_may_jump() {
+            return Clock::resume(self.clock).filter(|_| !host_tsc);
+        }
+        let clock = Clock::resume(self.clock.started_at_zero())?;
+        Some(if host_tsc { clock.without_offset() } else { clock })
+    }
 }
 
 type Console = Uart<Box<dyn Write + Send>>;
@@ -148,6 +165,7 @@ impl Platform {
         self.with_chipset(|chipset| {
             *chipset = state.chipset;
             chipset.resume(&self.clock);
+            chipset.kvmclock.resume(&self.clock, &self.ram);
         });
         Some(self)
     }

@@ -154,13 +154,19 @@ impl Cpu {
 
     /// Takes over a vCPU. Nothing cached about its address space is kept.
     pub fn set_state(&mut self, state: &CpuState) {
+        self.set_user_state(state);
+        self.tlb.clear();
+    }
+
+    /// Takes back a vCPU that has run only user code, which cannot flush the kernel's global pages.
+    pub fn set_user_state(&mut self, state: &CpuState) {
         self.regs.0[..16].copy_from_slice(&state.gpr);
         self.rip = state.rip;
         self.set_rflags(state.rflags);
         self.sys.clone_from(&state.sys);
         self.fpu.clone_from(&state.fpu);
         self.shadow = state.sys.interrupt_shadow.then_some(state.rip);
-        self.tlb.clear();
+        self.tlb.clear_local();
         self.refresh_mode();
     }
 

@@ -60,6 +60,8 @@ pub struct Manner {
     pub at_region_edges: bool,
     /// Pause when the privilege level or the address space changes.
     pub at_privilege_changes: bool,
+    /// End the turn in ring 3.
+    pub until_user: bool,
 }
 
 impl Cpu {
@@ -79,6 +81,9 @@ impl Cpu {
         let pause = loop {
             if let Some(pause) = self.pause {
                 break pause;
+            }
+            if manner.until_user && self.sys.cpl == 3 {
+                *left = 0;
             }
             if *left == 0 {
                 break Pause::Elapsed;

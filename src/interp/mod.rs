@@ -140,6 +140,11 @@ impl Interpreter {
         self.asf.borrow()
     }
 
+    /// For an engine that knows which frames native code can write: it names each beforehand.
+    pub fn expose(&self, frames: &[std::ops::Range<usize>]) {
+        self.code.expose(frames);
+    }
+
     /// Says whether any vCPU runs natively from now on. None may while a region is open.
     pub fn set_crowded(&self, crowded: bool) {
         assert!(!(crowded && self.asf().any_open()), "a vCPU runs natively while a region is open");

@@ -25,6 +25,8 @@ pub enum Error {
         "this host's TSC is not stable, so the engines would disagree about the time; use `--engine interp`"
     )]
     UnstableTsc,
+    #[error("this host's software KVM {0}; use `--engine interp`")]
+    Unsuited(&'static str),
     #[error("KVM failed to {action}: {source}; use `--engine interp`")]
     Call { action: &'static str, source: io::Error },
     #[error("KVM stopped a vCPU with {0}; use `--engine interp`")]

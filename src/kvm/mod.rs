@@ -1,27 +1,24 @@
-//! The KVM engine: one host thread for each vCPU, which runs it natively until it needs the
-//! interpreter or is called back.
+//! The KVM engines, which run a vCPU natively until it needs the interpreter or is called back:
+//! `whole` for hardware virtualisation, and `user` for a software KVM.
 
 mod error;
-mod exit;
 mod kick;
+mod observer;
 mod probe;
 mod setup;
 mod sys;
 mod transfer;
-mod trap;
-mod user_only;
-mod vcpu;
+mod user;
+mod whole;
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, mpsc};
-use std::thread::{self, JoinHandle};
+use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 pub use error::Error;
 pub use kick::Kicker;
 
-use self::error::Context;
-use crate::devices::{Platform, Wake};
+use crate::devices::Platform;
 use crate::memory::Ram;
 use crate::x86::bits::{dr7, rflags};
 use crate::x86::cpuid::CpuModel;
@@ -54,6 +51,15 @@ impl Host {
         let kvm = setup::open()?;
         probe::kind(&kvm, model).map(|kind| Self { kvm, kind })
     }
+
+    pub fn engine(&self, ram: Ram, parts: Parts) -> Result<Box<dyn Engine>, Error> {
+        kick::install_handler()?;
+        let vm = setup::create_vm(&self.kvm, ram)?;
+        Ok(match self.kind {
+            KvmKind::Hardware => Box::new(whole::Whole::new(vm, parts)?),
+            KvmKind::Software => Box::new(user::UserOnly::new(vm, parts)?),
+        })
+    }
 }
 
 /// Why a vCPU has left KVM.
@@ -74,11 +80,6 @@ pub enum Reason {
     Shutdown,
 }
 
-struct Departure {
-    state: Box<CpuState>,
-    flush_tlb: bool,
-}
-
 /// A vCPU that has left KVM.
 pub struct Return {
     pub id: usize,
@@ -88,23 +89,35 @@ pub struct Return {
     pub in_flight: Option<Event>,
     /// Time spent running guest code.
     pub in_guest: Duration,
-    /// The whole stay, halts included.
-    pub duration: Duration,
+    /// The part of the stay that was the guest's own doing: without KVM's costs where those are
+    /// known, and with its halts.
+    pub useful: Duration,
 }
 
-/// What the engine and its threads share.
-struct Common {
-    kind: KvmKind,
-    vm: sys::Vm,
-    platform: Arc<Platform>,
-    model: Arc<CpuModel>,
-    kickers: Arc<[Kicker]>,
-    recalled: Vec<AtomicBool>,
+/// What an engine shares with its machine.
+pub struct Parts {
+    pub platform: Arc<Platform>,
+    pub model: Arc<CpuModel>,
+    /// One for each vCPU.
+    pub kickers: Arc<[Kicker]>,
+    /// That of the machine's own thread.
+    pub machine: Arc<Kicker>,
 }
 
-impl Common {
-    fn observer<'a>(&'a self, sys: &'a SystemState) -> trap::Observer<'a> {
-        trap::Observer { ram: &self.vm.ram, sys, physical_mask: self.model.physical_mask() }
+impl Parts {
+    /// Whether a vCPU has an event that KVM is never given.
+    fn has_event(&self, id: usize, interrupts_too: bool) -> bool {
+        let pending = self.platform.pending(id);
+        let special = pending.nmi() || pending.init() || pending.startup();
+        special || (interrupts_too && pending.interrupt())
+    }
+
+    /// Why a vCPU must not run guest code now, if there is a reason.
+    fn summons(&self, id: usize, interrupts_too: bool) -> Option<Reason> {
+        if self.kickers[id].is_called() || self.platform.power_event().is_some() {
+            return Some(Reason::Recalled);
+        }
+        self.has_event(id, interrupts_too).then_some(Reason::Event)
     }
 }
 
@@ -113,126 +126,46 @@ fn is_debugged(flags: u64, debug_control: u64) -> bool {
     flags & rflags::TF != 0 || debug_control & (dr7::ENABLES | dr7::GD) != 0
 }
 
-/// The KVM side of a machine.
-pub struct Engine {
-    common: Arc<Common>,
-    departures: Vec<mpsc::Sender<Departure>>,
-    returns: mpsc::Receiver<Result<Return, Error>>,
-    threads: Vec<JoinHandle<()>>,
+/// What both engines ask of a vCPU.
+fn is_plain(sys: &SystemState, flags: u64) -> bool {
+    sys.activity == Activity::Running && !is_debugged(flags, sys.dr7) && sys.msrs.tsc_offset == 0
 }
 
-impl Engine {
-    /// There is one vCPU for each of `kickers`. `wake` is told whenever one returns.
-    pub fn new(
-        host: &Host,
-        ram: Ram,
-        platform: Arc<Platform>,
-        model: Arc<CpuModel>,
-        kickers: Arc<[Kicker]>,
-        wake: &Arc<dyn Wake>,
-    ) -> Result<Self, Error> {
-        kick::install_handler()?;
-        let recalled = kickers.iter().map(|_| AtomicBool::new(false)).collect();
-        let common = Arc::new(Common {
-            kind: host.kind,
-            vm: setup::create_vm(&host.kvm, ram)?,
-            platform,
-            model,
-            kickers,
-            recalled,
-        });
-        let (report, returns) = mpsc::channel();
-        let mut engine = Self {
-            common: Arc::clone(&common),
-            departures: Vec::new(),
-            returns,
-            threads: Vec::new(),
-        };
-        for id in 0..common.kickers.len() {
-            let fd = setup::create_vcpu(&common.vm, &common.model, common.platform.clock(), id)?;
-            if host.kind == KvmKind::Software {
-                user_only::prepare(&fd)?;
-            }
-            let mut vcpu =
-                vcpu::Vcpu { id, fd, common: Arc::clone(&common), breakpoints: Vec::new() };
-            let (sender, departures) = mpsc::channel();
-            let (report, wake) = (report.clone(), Arc::clone(wake));
-            let serve = move || {
-                vcpu.common.kickers[id].attach();
-                while departures
-                    .recv()
-                    .is_ok_and(|departure| report.send(vcpu.stay(departure)).is_ok())
-                {
-                    wake.machine();
-                }
-            };
-            engine.threads.push(
-                thread::Builder::new()
-                    .name(format!("vcpu {id}"))
-                    .spawn(serve)
-                    .to("start a thread")?,
-            );
-            engine.departures.push(sender);
-        }
-        Ok(engine)
+/// The KVM side of a machine. The machine's kicker is called whenever a vCPU returns.
+pub trait Engine {
+    /// Whether a vCPU can run natively from this state, with ASF trapped and nothing lost.
+    fn admits(&self, sys: &SystemState, flags: u64) -> bool;
+
+    /// Whether vCPU `id` has an event that only the interpreter handles.
+    fn is_summoned(&self, id: usize, flags: u64) -> bool;
+
+    /// Takes a vCPU that it admits. `flushed` says that it has invalidated translations since its
+    /// last stay. It may not start before the next [`Self::wait`] or [`Self::release_thread`].
+    fn depart(&mut self, id: usize, state: Box<CpuState>, flushed: bool) -> Result<(), Error>;
+
+    /// The frames that vCPUs have come to be able to write since this was last asked. `None` if they
+    /// can write any.
+    fn take_exposed(&mut self) -> Option<Vec<Range<usize>>> {
+        None
     }
 
-    pub fn kind(&self) -> KvmKind {
-        self.common.kind
+    /// Lends the machine's thread until that is called, or for at most `most`.
+    fn wait(&mut self, most: Duration) -> Result<(), Error> {
+        std::thread::park_timeout(most);
+        Ok(())
     }
 
-    /// Whether vCPU `id` can run natively from this state, with ASF trapped and nothing lost.
-    pub fn admits(&self, id: usize, sys: &SystemState, flags: u64) -> bool {
-        let pending = self.common.platform.pending(id);
-        let plain = sys.activity == Activity::Running
-            && !is_debugged(flags, sys.dr7)
-            && sys.msrs.tsc_offset == 0
-            && !(pending.nmi() || pending.init() || pending.startup());
-        plain
-            && match self.common.kind {
-                KvmKind::Hardware => self.common.observer(sys).sole_handler().is_some(),
-                KvmKind::Software => user_only::admits(sys) && !pending.interrupt(),
-            }
-    }
-
-    /// Starts running a vCPU that [`Self::admits`]. With `flush_tlb`, a hardware KVM forgets its
-    /// translations first.
-    pub fn depart(&self, id: usize, state: Box<CpuState>, flush_tlb: bool) {
-        self.common.recalled[id].store(false, SeqCst);
-        self.departures[id]
-            .send(Departure { state, flush_tlb })
-            .expect("a vCPU's thread lives as long as the engine");
-    }
-
-    /// Makes a software KVM forget all translations. No vCPU may be on it.
-    pub fn forget_translations(&self) -> Result<(), Error> {
-        self.common.vm.drop_shadow_tables()
+    /// Says that the machine's thread has other work.
+    fn release_thread(&mut self) -> Result<(), Error> {
+        Ok(())
     }
 
     /// Asks a vCPU to return.
-    pub fn recall(&self, id: usize) {
-        self.common.recalled[id].store(true, SeqCst);
-        self.common.kickers[id].kick();
-    }
+    fn recall(&mut self, id: usize);
 
     /// A vCPU that has returned, if any has.
-    pub fn returned(&self) -> Option<Result<Return, Error>> {
-        self.returns.try_recv().ok()
-    }
+    fn returned(&mut self) -> Option<Result<Return, Error>>;
 
     /// Waits for a vCPU that has been recalled.
-    pub fn await_return(&self) -> Result<Return, Error> {
-        self.returns.recv().expect("a vCPU's thread lives as long as the engine")
-    }
-}
-
-impl Drop for Engine {
-    fn drop(&mut self) {
-        (0..self.threads.len()).for_each(|id| self.recall(id));
-        self.departures.clear();
-        for thread in self.threads.drain(..) {
-            // A panic there has been reported already.
-            drop(thread.join());
-        }
-    }
+    fn await_return(&mut self) -> Result<Return, Error>;
 }

@@ -1,23 +1,28 @@
 //! The calls to KVM that need `unsafe`, behind safe interfaces.
 
+use std::fs::File;
 use std::io;
+use std::os::fd::FromRawFd;
 
 use kvm_bindings::{
     KVM_VCPU_TSC_CTRL, KVM_VCPU_TSC_OFFSET, KVMIO, kvm_device_attr, kvm_interrupt,
     kvm_userspace_memory_region, kvm_xsave,
 };
 use kvm_ioctls::{VcpuFd, VmFd};
-use vm_memory::{GuestMemoryBackend, GuestMemoryRegion};
-use vmm_sys_util::ioctl::ioctl_with_ref;
-use vmm_sys_util::ioctl_iow_nr;
+use vm_memory::{GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
+use vmm_sys_util::ioctl::{ioctl, ioctl_with_ref};
+use vmm_sys_util::{ioctl_io_nr, ioctl_iow_nr};
 
 use super::error::{Context, Error};
 use crate::memory::Ram;
+use crate::x86::bits::xcr0;
+use crate::x86::xsave::layout;
 
 ioctl_iow_nr!(KVM_INTERRUPT, KVMIO, 0x86, kvm_interrupt);
+ioctl_io_nr!(KVM_GET_STATS_FD, KVMIO, 0xCE);
 ioctl_iow_nr!(KVM_SET_DEVICE_ATTR, KVMIO, 0xE1, kvm_device_attr);
 
-fn checked(result: i32) -> io::Result<()> {
+pub fn checked(result: i32) -> io::Result<()> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(()) }
 }
 
@@ -25,16 +30,23 @@ fn checked(result: i32) -> io::Result<()> {
 pub struct Vm {
     pub fd: VmFd,
     pub ram: Ram,
+    /// Memory of the monitor's that vCPUs can reach too.
+    annex: GuestMemoryMmap,
 }
 
 impl Vm {
     pub fn new(fd: VmFd, ram: Ram) -> Result<Self, Error> {
-        let vm = Self { fd, ram };
-        vm.set_slots(true).map(|()| vm)
+        let vm = Self { fd, ram, annex: GuestMemoryMmap::new() };
+        vm.set_slots(vm.ram.mapping(), 0, true).map(|()| vm)
     }
 
-    fn set_slots(&self, present: bool) -> Result<(), Error> {
-        (0..).zip(self.ram.mapping().iter()).try_for_each(|(slot, region)| {
+    fn set_slots(
+        &self,
+        memory: &GuestMemoryMmap,
+        first: usize,
+        present: bool,
+    ) -> Result<(), Error> {
+        (first as u32..).zip(memory.iter()).try_for_each(|(slot, region)| {
             let region = kvm_userspace_memory_region {
                 slot,
                 flags: 0,
@@ -42,15 +54,34 @@ impl Vm {
                 memory_size: if present { region.len() } else { 0 },
                 userspace_addr: region.as_ptr() as u64,
             };
-            // SAFETY: the mapping is guest RAM, which we keep for as long as a vCPU can run.
+            // SAFETY: the mapping is one of ours, which we keep for as long as a vCPU can run.
             unsafe { self.fd.set_user_memory_region(region) }.to("map guest memory")
         })
     }
 
-    /// Makes a KVM with shadow page tables forget them all. No vCPU may be running.
-    pub fn drop_shadow_tables(&self) -> Result<(), Error> {
-        self.set_slots(false).and_then(|()| self.set_slots(true))
+    fn set_annex(&self, present: bool) -> Result<(), Error> {
+        self.set_slots(&self.annex, self.ram.mapping().num_regions(), present)
     }
+
+    pub fn with_annex(self, annex: GuestMemoryMmap) -> Result<Self, Error> {
+        assert_eq!(self.annex.num_regions(), 0);
+        let vm = Self { annex, ..self };
+        vm.set_annex(true).map(|()| vm)
+    }
+
+    /// Makes KVM forget what it has derived from page tables in the annex. No vCPU may be running.
+    pub fn drop_shadow_tables(&self) -> Result<(), Error> {
+        self.set_annex(false).and_then(|()| self.set_annex(true))
+    }
+}
+
+/// Opens a vCPU's statistics (`Documentation/virt/kvm/api.rst`, KVM_GET_STATS_FD).
+pub fn statistics(vcpu: &VcpuFd) -> Result<File, Error> {
+    // SAFETY: the call takes no argument.
+    let fd = unsafe { ioctl(vcpu, KVM_GET_STATS_FD()) };
+    checked(fd).map_err(|_| Error::TooOld("statistics"))?;
+    // SAFETY: the descriptor is new.
+    Ok(unsafe { File::from_raw_fd(fd) })
 }
 
 /// Makes the guest's TSC the host's plus `offset`. PVM ignores the offset.
@@ -75,6 +106,10 @@ pub fn inject_interrupt(vcpu: &VcpuFd, vector: u8) -> Result<(), Error> {
 pub fn set_xsave(vcpu: &VcpuFd, area: &[u8]) -> Result<(), Error> {
     let mut xsave = kvm_xsave::default();
     bytemuck::cast_slice_mut(&mut xsave.region)[..area.len()].copy_from_slice(area);
+    // While the upper halves count as in use, Intel's CPUs run SSE code at half its speed or less.
+    if area[layout::YMM_HIGH].iter().all(|&byte| byte == 0) {
+        xsave.region[layout::XSTATE_BV.start / 4] &= !xcr0::AVX as u32;
+    }
     // SAFETY: KVM reads more than the structure only in a process that has asked for AMX.
     unsafe { vcpu.set_xsave(&xsave) }.to("set the vector registers")
 }

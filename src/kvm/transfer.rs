@@ -89,15 +89,15 @@ fn general_registers(regs: &mut kvm_regs) -> [&mut u64; 16] {
     [rax, rcx, rdx, rbx, rsp, rbp, rsi, rdi, r8, r9, r10, r11, r12, r13, r14, r15]
 }
 
-fn hardware_msrs(model: &CpuModel, sys: &SystemState) -> Msrs {
+fn hardware_msrs(model: &CpuModel, sys: &SystemState) -> Vec<(u32, u64)> {
     let exists = |&index: &u32| index != msr::TSC_AUX || model.offers(CpuidFeature::RDTSCP);
-    let entry = |index| kvm_msr_entry {
-        index,
-        reserved: 0,
-        data: msr::read(sys, model, 0, index).unwrap_or(0),
-    };
-    let entries: Vec<_> = msr::USED_BY_HARDWARE.into_iter().filter(exists).map(entry).collect();
-    Msrs::from_entries(&entries).expect("there are few")
+    let entry = |index| (index, msr::read(sys, model, 0, index).unwrap_or(0));
+    msr::USED_BY_HARDWARE.into_iter().filter(exists).map(entry).collect()
+}
+
+fn msr_list(values: &[(u32, u64)]) -> Msrs {
+    let entry = |&(index, data)| kvm_msr_entry { index, reserved: 0, data };
+    Msrs::from_entries(&Vec::from_iter(values.iter().map(entry))).expect("there are few")
 }
 
 /// KVM stops at the first MSR that it refuses, and says how many came before it.
@@ -107,14 +107,7 @@ fn require_all(done: usize, msrs: &Msrs) -> std::io::Result<()> {
     })
 }
 
-/// Loads `state`, with no event in flight. With `flush_tlb`, no translation survives.
-pub fn put(
-    vcpu: &VcpuFd,
-    model: &CpuModel,
-    state: &CpuState,
-    flush_tlb: bool,
-) -> Result<(), Error> {
-    let sys = &state.sys;
+pub fn system_registers(sys: &SystemState) -> kvm_sregs {
     let [es, cs, ss, ds, fs, gs] = sys.segments.each_ref().map(to_kvm);
     let [gdt, idt] = [sys.gdtr, sys.idtr].map(|table| kvm_dtable {
         base: table.base,
@@ -124,7 +117,7 @@ pub fn put(
     let (ss, tr, ldt) =
         (kvm_segment { dpl: sys.cpl, ..ss }, task_register(&sys.tr), to_kvm(&sys.ldtr));
     let SystemState { cr0, cr2, cr3, cr4, efer, .. } = *sys;
-    let sregs = kvm_sregs {
+    kvm_sregs {
         cs,
         ds,
         es,
@@ -142,27 +135,47 @@ pub fn put(
         efer,
         apic_base: APIC_BASE,
         ..Default::default()
-    };
-    if flush_tlb {
-        // KVM has no call for this, but does it whenever CR4 changes.
-        vcpu.set_sregs(&kvm_sregs { cr4: cr4 ^ cr4::PGE, ..sregs }).to("flush the TLB")?;
     }
-    vcpu.set_sregs(&sregs).to("set the system registers")?;
+}
 
+pub fn registers(state: &CpuState) -> kvm_regs {
     let mut regs = kvm_regs { rip: state.rip, rflags: state.rflags, ..Default::default() };
     general_registers(&mut regs)
         .into_iter()
         .zip(state.gpr)
         .for_each(|(register, value)| *register = value);
-    vcpu.set_regs(&regs).to("set the general registers")?;
+    regs
+}
 
-    let msrs = hardware_msrs(model, sys);
-    require_all(vcpu.set_msrs(&msrs).to("set MSRs")?, &msrs).to("set MSRs")?;
-    if model.offers(CpuidFeature::XSAVE) {
-        let mut xcrs = kvm_xcrs { nr_xcrs: 1, ..Default::default() };
-        xcrs.xcrs[0].value = sys.xcr0;
-        vcpu.set_xcrs(&xcrs).to("set XCR0")?;
+pub fn put_msrs(vcpu: &VcpuFd, values: &[(u32, u64)]) -> Result<(), Error> {
+    let msrs = msr_list(values);
+    require_all(vcpu.set_msrs(&msrs).to("set MSRs")?, &msrs).to("set MSRs")
+}
+
+pub fn put_xcr0(vcpu: &VcpuFd, model: &CpuModel, value: u64) -> Result<(), Error> {
+    let mut xcrs = kvm_xcrs { nr_xcrs: 1, ..Default::default() };
+    xcrs.xcrs[0].value = value;
+    if model.offers(CpuidFeature::XSAVE) { vcpu.set_xcrs(&xcrs).to("set XCR0") } else { Ok(()) }
+}
+
+/// Loads `state`, with no event in flight. With `flush_tlb`, no translation survives.
+pub fn put(
+    vcpu: &VcpuFd,
+    model: &CpuModel,
+    state: &CpuState,
+    flush_tlb: bool,
+) -> Result<(), Error> {
+    let sys = &state.sys;
+    let sregs = system_registers(sys);
+    if flush_tlb {
+        // KVM has no call for this, but does it whenever CR4 changes.
+        vcpu.set_sregs(&kvm_sregs { cr4: sys.cr4 ^ cr4::PGE, ..sregs }).to("flush the TLB")?;
     }
+    vcpu.set_sregs(&sregs).to("set the system registers")?;
+
+    vcpu.set_regs(&registers(state)).to("set the general registers")?;
+    put_msrs(vcpu, &hardware_msrs(model, sys))?;
+    put_xcr0(vcpu, model, sys.xcr0)?;
     sys::set_xsave(vcpu, &state.fpu.to_xsave())?;
     vcpu.set_debug_regs(&kvm_debugregs {
         db: sys.dr,
@@ -197,8 +210,8 @@ pub fn take_system_registers(sys: &mut SystemState, sregs: &kvm_sregs) {
 }
 
 /// Updates all that user code can change, but for the segments.
-pub fn take_user_state(vcpu: &VcpuFd, state: &mut CpuState) -> Result<(), Error> {
-    let mut regs = vcpu.sync_regs().regs;
+pub fn take_user_state(vcpu: &mut VcpuFd, state: &mut CpuState) -> Result<(), Error> {
+    let mut regs = vcpu.sync_regs_mut().regs;
     (state.rip, state.rflags) = (regs.rip, regs.rflags);
     state.gpr = general_registers(&mut regs).map(|register| *register);
     let xsave = vcpu.get_xsave().to("get the vector registers")?;
@@ -209,7 +222,11 @@ pub fn take_user_state(vcpu: &VcpuFd, state: &mut CpuState) -> Result<(), Error>
 }
 
 /// Updates all of `state` that KVM holds. Returns the event that it was about to deliver, if any.
-pub fn take(vcpu: &VcpuFd, model: &CpuModel, state: &mut CpuState) -> Result<Option<Event>, Error> {
+pub fn take(
+    vcpu: &mut VcpuFd,
+    model: &CpuModel,
+    state: &mut CpuState,
+) -> Result<Option<Event>, Error> {
     // This comes first, because it is what moves a pending exception's details to CR2 or DR6.
     let events = vcpu.get_vcpu_events().to("get the pending events")?;
     take_user_state(vcpu, state)?;
@@ -218,7 +235,7 @@ pub fn take(vcpu: &VcpuFd, model: &CpuModel, state: &mut CpuState) -> Result<Opt
     (sys.interrupt_shadow, sys.nmi_blocked) =
         (events.interrupt.shadow != 0, events.nmi.masked != 0);
 
-    let mut msrs = hardware_msrs(model, sys);
+    let mut msrs = msr_list(&hardware_msrs(model, sys));
     require_all(vcpu.get_msrs(&mut msrs).to("get MSRs")?, &msrs).to("get MSRs")?;
     for entry in msrs.as_slice() {
         msr::write(sys, model, 0, entry.index, entry.data);

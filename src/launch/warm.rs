@@ -161,7 +161,7 @@ pub fn start(
     boot: Boot,
     channel: &Channel,
 ) -> Result<Machine, Error> {
-    let usable = options.cache && boot.reusable && options.engine.can_snapshot();
+    let usable = options.cache && boot.reusable;
     let entry = usable.then(|| Entry::of(options, &boot).inspect_err(note).ok()).flatten();
     let (began, mut claim) = (Instant::now(), None);
     while let Some(entry) = &entry {

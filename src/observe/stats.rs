@@ -48,6 +48,8 @@ pub struct EngineStats {
     pub native_entries: u64,
     /// How often an ASF instruction was trapped on KVM.
     pub asf_traps: u64,
+    /// How often `ASFVM_FORCE_CHANGES` stopped a vCPU that was under way on KVM.
+    pub forced_exits: u64,
 }
 
 impl EngineStats {
@@ -91,5 +93,6 @@ impl AddAssign for Stats {
         self.engine.native_seconds += other.engine.native_seconds;
         self.engine.native_entries += other.engine.native_entries;
         self.engine.asf_traps += other.engine.asf_traps;
+        self.engine.forced_exits += other.engine.forced_exits;
     }
 }

@@ -2,14 +2,13 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::thread::{self, Thread};
 
 use crate::devices::Wake;
 use crate::kvm::Kicker;
 
 pub struct Doorbell {
     /// The thread that runs the interpreter and the timers.
-    machine: Thread,
+    pub machine: Arc<Kicker>,
     pub kickers: Arc<[Kicker]>,
     /// One bit for each vCPU that is on KVM.
     pub native: AtomicU64,
@@ -21,8 +20,10 @@ pub struct Doorbell {
 impl Doorbell {
     /// For a machine that the calling thread will run.
     pub fn new(cpus: usize) -> Self {
+        let machine = Arc::new(Kicker::default());
+        machine.attach();
         Self {
-            machine: thread::current(),
+            machine,
             kickers: std::iter::repeat_with(Kicker::default).take(cpus).collect(),
             native: AtomicU64::new(0),
             woken: AtomicU64::new(0),
@@ -47,6 +48,6 @@ impl Wake for Doorbell {
     }
 
     fn machine(&self) {
-        self.machine.unpark();
+        self.machine.call();
     }
 }

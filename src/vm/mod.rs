@@ -1,6 +1,7 @@
 //! The machine: its parts put together, and the policy that moves vCPUs between the engines.
 
 mod doorbell;
+mod forced;
 mod native;
 mod policy;
 mod scheduler;
@@ -27,6 +28,7 @@ use crate::kvm;
 pub use crate::kvm::KvmKind;
 use crate::memory::{HIGH_RAM_START, LOW_RAM_LIMIT, PAGE_SIZE, Ram};
 use crate::observe::{EngineStats, Stats};
+use crate::x86::bits::rflags;
 use crate::x86::cpuid::CpuModel;
 use crate::x86::state::{Activity, CpuState};
 
@@ -42,6 +44,8 @@ pub enum Error {
     Boot(#[from] boot::Error),
     #[error(transparent)]
     Kvm(#[from] kvm::Error),
+    #[error("{} must be two positive numbers, as in 1000,200", forced::VARIABLE)]
+    ForcedChanges,
     #[error("the snapshot does not fit this host or this machine")]
     Snapshot,
     #[error("the guest tried {what} at {rip:#x}, which asfvm's CPU does not have")]
@@ -53,13 +57,6 @@ pub enum Engine {
     Auto,
     Kvm,
     Interp,
-}
-
-impl Engine {
-    /// Whether a machine on this engine can go on from a snapshot.
-    pub fn can_snapshot(self) -> bool {
-        self != Self::Kvm || survey().kvm.is_ok_and(KvmKind::offsets_tsc)
-    }
 }
 
 /// Where a machine begins.
@@ -112,8 +109,6 @@ pub struct Outcome {
 /// What this host offers.
 pub struct Survey {
     pub kvm: Result<KvmKind, kvm::Error>,
-    /// What [`Engine::Auto`] comes to.
-    pub auto: Engine,
     /// The features of x86-64-v3 that the host, and so the guest, lacks.
     pub missing_features: Vec<&'static str>,
 }
@@ -125,16 +120,10 @@ fn most_memory(model: &CpuModel) -> u64 {
     backed.min(model.physical_mask() + 1 - (HIGH_RAM_START - LOW_RAM_LIMIT))
 }
 
-fn suits_auto(kind: KvmKind) -> bool {
-    kind == KvmKind::Hardware
-}
-
 pub fn survey() -> Survey {
     let model = CpuModel::for_host(1, None);
     let kvm = kvm::Host::open(&model).map(|host| host.kind);
-    let auto =
-        if kvm.as_ref().is_ok_and(|&kind| suits_auto(kind)) { Engine::Kvm } else { Engine::Interp };
-    Survey { kvm, auto, missing_features: model.missing_features() }
+    Survey { kvm, missing_features: model.missing_features() }
 }
 
 /// A machine that is ready to run, on the thread that made it.
@@ -196,15 +185,15 @@ impl Machine {
         if !(1..=MAX_CPUS).contains(&cpus) {
             return Err(Error::Cpus);
         }
-        let model = Arc::new(CpuModel::for_host(cpus, asf_model.guaranteed_capacity()));
+        let mut model = CpuModel::for_host(cpus, asf_model.guaranteed_capacity());
         let most = most_memory(&model);
         if memory > most {
             return Err(Error::TooMuchMemory { most_mib: most >> 20 });
         }
-        let host = match engine {
+        let mut host = match engine {
             Engine::Interp => None,
             Engine::Kvm => Some(kvm::Host::open(&model)?),
-            Engine::Auto => kvm::Host::open(&model).ok().filter(|host| suits_auto(host.kind)),
+            Engine::Auto => kvm::Host::open(&model).ok(),
         };
         let fixed_tsc = host.as_ref().is_some_and(|host| !host.kind.offsets_tsc());
         let (ram, states, clock, devices) = match start {
@@ -222,40 +211,32 @@ impl Machine {
             }
             Start::Resume(snapshot) => {
                 let Snapshot { state, ram } = *snapshot;
-                let fits =
-                    state.cpuid == model.fingerprint() && state.cpus.len() == cpus && !fixed_tsc;
-                let clock =
-                    Clock::resume(state.platform.clock).filter(|_| fits).ok_or(Error::Snapshot)?;
+                if fixed_tsc && engine == Engine::Auto && !state.platform.tsc_may_jump() {
+                    host = None;
+                }
+                let fits = state.cpuid == model.fingerprint() && state.cpus.len() == cpus;
+                let clock = state.platform.resume_clock(fixed_tsc && host.is_some());
+                let clock = clock.filter(|_| fits).ok_or(Error::Snapshot)?;
                 (ram, state.cpus, clock, Some(state.platform))
             }
         };
 
-        let doorbell = Arc::new(Doorbell::new(cpus));
-        let wake: Arc<dyn Wake> = doorbell.clone();
+        if host.as_ref().is_some_and(|host| host.kind == KvmKind::Software) {
+            model.allow_for_host_xsave();
+        }
+        let (model, doorbell) = (Arc::new(model), Arc::new(Doorbell::new(cpus)));
         let mut platform = Platform::new(PlatformConfig {
             cpus,
             ram: ram.clone(),
             clock,
             console,
-            wake: wake.clone(),
+            wake: doorbell.clone(),
             peripherals,
         });
         if let Some(state) = devices {
             platform = platform.restore(state).ok_or(Error::Snapshot)?;
         }
         let platform = Arc::new(platform);
-        let engine = host.map(|host| {
-            kvm::Engine::new(
-                &host,
-                ram.clone(),
-                platform.clone(),
-                model.clone(),
-                doorbell.kickers.clone(),
-                &wake,
-            )
-        });
-        let native = engine.transpose()?.map(|engine| Native::new(engine, doorbell.clone()));
-
         let interpreter = Interpreter::new(
             ram.clone(),
             platform.clone(),
@@ -270,6 +251,8 @@ impl Machine {
             .collect();
         let cpus = Cpus { interpreter, all, runnable: u64::MAX >> (64 - cpus) };
         let handle = Handle { platform, doorbell };
+        let native = host.map(|host| Native::new(&host, ram.clone(), model.clone(), &handle));
+        let native = native.transpose()?;
         Ok(Self {
             ram,
             model,
@@ -291,7 +274,18 @@ impl Machine {
     /// Runs until `ready`, which is told whether the interpreter is idle. There is no snapshot if
     /// the machine ends first, or if a region is open then. Either way [`Self::run`] goes on.
     pub fn run_to_snapshot(&mut self, mut ready: impl FnMut(bool) -> bool) -> Option<Snapshot> {
-        self.end = self.scheduler.run(self.deadline, &mut ready);
+        // The TSC may jump when the snapshot is resumed. A kernel that is between reading it and
+        // setting a timer by it has interrupts off.
+        let in_the_open = |cpu: &Cpu| {
+            cpu.system().activity != Activity::Running || cpu.rflags() & rflags::IF != 0
+        };
+        loop {
+            self.end = self.scheduler.run(self.deadline, &mut ready);
+            let safe = self.scheduler.cpus.all.iter().map(Box::as_ref).all(in_the_open);
+            if safe || !matches!(self.end, Ok(None)) {
+                break;
+            }
+        }
         let cpus = &mut self.scheduler.cpus.all;
         (matches!(self.end, Ok(None)) && cpus.iter_mut().all(|cpu| cpu.settle())).then(|| {
             let (cpuid, cpus) =

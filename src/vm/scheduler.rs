@@ -138,8 +138,10 @@ impl Scheduler {
                 if let Some(deadline) = deadline {
                     sleep = sleep.min(deadline.saturating_duration_since(Instant::now()));
                 }
-                if !self.platform.clock().skip_towards(next_timer) {
-                    std::thread::park_timeout(sleep);
+                match &mut self.native {
+                    Some(native) => native.wait(sleep)?,
+                    None if self.platform.clock().skip_towards(next_timer) => {}
+                    None => std::thread::park_timeout(sleep),
                 }
             }
         }
@@ -174,10 +176,10 @@ impl Scheduler {
 
     /// Finds the vCPUs that may have work for the interpreter. Returns whether there are any.
     fn gather(&mut self) -> Result<bool, Interrupted> {
+        self.cpus.runnable |= self.doorbell.take_woken() & !self.on_kvm();
         if let Some(native) = &mut self.native {
             native.collect(&mut self.cpus)?;
         }
-        self.cpus.runnable |= self.doorbell.take_woken() & !self.on_kvm();
         Ok(self.cpus.runnable != 0)
     }
 
@@ -193,12 +195,15 @@ impl Scheduler {
 
     fn turn(&mut self, id: usize) -> Result<u64, Interrupted> {
         let others = self.cpus.runnable != 1 << id;
-        let (length, before) = (self.turns.next(others), self.cpus.all[id].retired());
+        let (mut length, before) = (self.turns.next(others), self.cpus.all[id].retired());
         if length == 0 {
             return Ok(0);
         }
-        let manner =
+        let mut manner =
             Manner { exact: self.turns.are_seeded(), until_region: others, ..Manner::default() };
+        if let Some(native) = self.native.as_mut().filter(|_| self.supervisors.allow_native()) {
+            native.plan(id, &self.cpus.all[id], &mut length, &mut manner);
+        }
         let pause = if self.supervisors.is_empty() {
             self.cpus.all[id].resume(&mut { length }, manner)
         } else {
@@ -217,8 +222,7 @@ impl Scheduler {
             Pause::Fatal(fatal) => return Err(Interrupted::by(fatal, id, cpu)),
             Pause::Crowded => {
                 if let Some(native) = &mut self.native {
-                    native.recall_all(&mut self.cpus)?;
-                    native.policy.restart_all_waits();
+                    native.make_way(&mut self.cpus, id)?;
                 }
             }
         }

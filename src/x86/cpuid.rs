@@ -111,6 +111,8 @@ pub struct CpuModel {
     physical_bits: u32,
     cpus: u32,
     asf_capacity: Option<u16>,
+    /// Whether user code may run with the host's XCR0.
+    host_xsave: bool,
 }
 
 fn host_leaf(leaf: u32, subleaf: u32) -> CpuidResult {
@@ -141,6 +143,7 @@ impl CpuModel {
             physical_bits: (host_leaf(0x8000_0008, 0).eax & 0xFF).clamp(36, 40),
             cpus: cpus as u32,
             asf_capacity,
+            host_xsave: false,
         };
         for feature in BASELINE {
             model.instructions[feature as usize] = true;
@@ -158,6 +161,16 @@ impl CpuModel {
             }
         }
         model
+    }
+
+    /// Under PVM, XSAVE in user code stores the host's components too. So user code is told the
+    /// host's sizes, and may restore an area that names those components.
+    pub fn allow_for_host_xsave(&mut self) {
+        self.host_xsave = self.offers(F::XSAVE);
+    }
+
+    pub fn has_host_xsave(&self, sys: &SystemState) -> bool {
+        self.host_xsave && sys.cpl == 3
     }
 
     /// The features of x86-64-v3 that this model lacks.
@@ -244,6 +257,14 @@ impl CpuModel {
             (0xB, 0) => [0, 1, 1 << 8, id],
             (0xB, 1) => [core_bits, self.cpus, 2 << 8 | 1, id],
             (0xB, level) => [0, 0, level & 0xFF, id],
+            (0xD, _) if self.has_host_xsave(sys) => {
+                let CpuidResult { eax, ebx, ecx, edx } = host_leaf(leaf, subleaf);
+                match subleaf {
+                    0 => [(xcr0::X87 | xcr0::SSE | xcr0::AVX) as u32, ebx, ecx, 0],
+                    1 => [word(Word::XsaveEax), ebx, 0, 0],
+                    _ => [eax, ebx, ecx, edx],
+                }
+            }
             (0xD, 0) if self.offers(F::XSAVE) => {
                 [(xcr0::X87 | xcr0::SSE | xcr0::AVX) as u32, enabled_size, avx_size, 0]
             }

@@ -21,7 +21,7 @@ const TRAPS_PER_MODE: u64 = 27;
 const WIDE_FORMS: u64 = 7;
 
 /// What is wrong with a guest's run, if anything.
-fn fault(guest: &Guest, native: Native, outcome: &Outcome) -> Option<String> {
+fn fault(guest: &Guest, outcome: &Outcome) -> Option<String> {
     if outcome.status != FINISHED {
         return Some(format!("exit status {}", outcome.status));
     }
@@ -33,7 +33,11 @@ fn fault(guest: &Guest, native: Native, outcome: &Outcome) -> Option<String> {
         let unknown: Vec<_> = passed.iter().filter(|&&name| !claims.contains(name)).collect();
         return Some(format!("not passed: {missing:?}; not in the page: {unknown:?}"));
     }
+    None
+}
 
+/// What is wrong with how the engines shared a run, when the policy moved its vCPUs.
+fn fault_of_policy(guest: &Guest, native: Native, outcome: &Outcome) -> Option<String> {
     // How many modes of each width ran on KVM.
     let (wide, narrow) = match (native, guest.bits) {
         (Native::Everything, 64) => (2, 2),
@@ -55,38 +59,65 @@ fn fault(guest: &Guest, native: Native, outcome: &Outcome) -> Option<String> {
     None
 }
 
-fn conforms(host: Host, native: Native) {
+fn conforms(host: Host, native: Native, changes: &str) -> Vec<Outcome> {
     let guests = guests();
     let said = |outcomes: &Vec<Outcome>| outcomes.iter().map(|each| &each.output[..]).collect();
-    let outcomes = support::despite_qemu(host, || runner::run(host, native, guests), said);
+    let outcomes = support::despite_qemu(host, || runner::run(host, native, changes, guests), said);
     assert_eq!(outcomes.len(), guests.len());
     let mut report = String::new();
     for (guest, outcome) in guests.iter().zip(&outcomes) {
-        if let Some(fault) = fault(guest, native, outcome) {
+        let of_policy = || changes.is_empty().then(|| fault_of_policy(guest, native, outcome))?;
+        if let Some(fault) = fault(guest, outcome).or_else(of_policy) {
             report += &format!("\n{}\n{fault}\n", outcome.command);
             let details = outcome.output.lines().filter(|line| !line.starts_with("PASS "));
             report.extend(details.flat_map(|line| [line, "\n"]));
         }
     }
     assert!(report.is_empty(), "{report}");
+    outcomes
+}
+
+fn conforms_under_forced_changes(host: Host, native: Native, changes: &str) {
+    let outcomes = conforms(host, native, changes);
+    for figure in ["native_entries", "forced_exits", "asf_traps"] {
+        let each = outcomes.iter().map(|outcome| outcome.stats["engine"][figure].as_u64().unwrap());
+        let total: u64 = each.sum();
+        println!("{figure}: {total}");
+        assert!(total > 100, "only {total} {figure}");
+    }
+}
+
+fn native_here() -> Native {
+    let cpuinfo = fs::read_to_string("/proc/cpuinfo").unwrap();
+    let hardware = cpuinfo.split_whitespace().any(|flag| flag == "vmx" || flag == "svm");
+    if hardware { Native::Everything } else { Native::User64 }
 }
 
 #[test]
 fn interpreter_conforms() {
-    conforms(Host::Interp, Native::Nothing);
+    conforms(Host::Interp, Native::Nothing, "");
 }
 
 #[test]
 fn kvm_amd_conforms() {
-    conforms(Host::Rig, Native::Everything);
+    conforms(Host::Rig, Native::Everything, "");
+}
+
+#[test]
+fn kvm_amd_conforms_under_forced_changes() {
+    conforms_under_forced_changes(Host::Rig, Native::Everything, "3000,5000");
 }
 
 #[test]
 #[ignore = "needs /dev/kvm"]
 fn this_machines_kvm_conforms() {
-    let cpuinfo = fs::read_to_string("/proc/cpuinfo").unwrap();
-    let hardware = cpuinfo.split_whitespace().any(|flag| flag == "vmx" || flag == "svm");
-    conforms(Host::Kvm, if hardware { Native::Everything } else { Native::User64 });
+    conforms(Host::Kvm, native_here(), "");
+}
+
+#[test]
+#[ignore = "needs /dev/kvm"]
+fn this_machines_kvm_conforms_under_forced_changes() {
+    conforms_under_forced_changes(Host::Kvm, native_here(), "300,200");
 }
 
 /// The runs compare the claims of each topic. This compares the topics.

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use crate::guests::Guest;
-use crate::support::{ASFVM, BUSYBOX, Host, ROOT, scratch, succeed};
+use crate::support::{ASFVM, BUSYBOX, FORCE_CHANGES, Host, ROOT, scratch, succeed};
 
 /// Only ever reached by a guest that hangs.
 const TIMEOUT_SECONDS: &str = "120";
@@ -33,14 +33,16 @@ fn quote(path: impl AsRef<Path>) -> String {
     format!("'{}'", path.as_ref().to_str().unwrap().replace('\'', r"'\''"))
 }
 
-fn command(native: Native, guest: &Guest) -> String {
+fn command(native: Native, changes: &str, guest: &Guest) -> String {
     let (engine, word) = match native {
         Native::Nothing => ("interp", ""),
+        // The guests need not spin to get to KVM.
+        _ if !changes.is_empty() => ("kvm", ""),
         Native::User64 => ("kvm", "native-user64"),
         Native::Everything => ("kvm", "native"),
     };
     format!(
-        "{} boot --engine {engine} --memory 64M --kernel {} --append '{} {word}' {}",
+        "{FORCE_CHANGES}={changes} {} boot --engine {engine} --memory 64M --kernel {} --append '{} {word}' {}",
         quote(ASFVM),
         quote(guest.image()),
         guest.words,
@@ -58,10 +60,12 @@ fn rig(script: &Path, guests: &[Guest]) -> Command {
     rig
 }
 
-pub fn run(host: Host, native: Native, guests: &[Guest]) -> Vec<Outcome> {
+/// Unless `changes` is empty, they are forced.
+pub fn run(host: Host, native: Native, changes: &str, guests: &[Guest]) -> Vec<Outcome> {
     let folder = scratch();
     let script = folder.path().join("script");
-    let commands: Vec<String> = guests.iter().map(|guest| command(native, guest)).collect();
+    let commands: Vec<String> =
+        guests.iter().map(|guest| command(native, changes, guest)).collect();
     fs::write(&script, script_for(&commands, folder.path())).unwrap();
 
     let mut shell = if host == Host::Rig { rig(&script, guests) } else { Command::new(BUSYBOX) };

@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use crate::interpreted;
-use crate::support::{Asfvm, BUSYBOX, Host, Linux, Run, gcc, scratch, succeed};
+use crate::support::{Asfvm, BUSYBOX, FORCE_CHANGES, Host, Linux, Run, gcc, scratch, succeed};
 
 const ASF_CLAIMS: [&str; 8] = [
     "dcas",
@@ -21,10 +21,16 @@ const TRAP_CLAIMS: [&str; 3] = [
     "watchpoints_fire_in_every_debug_register",
 ];
 
-/// Runs all four programs in one boot on four vCPUs. They arrive as an archive on standard input.
 fn passes_guest_tests(host: Host, kernel: &str, rounds: u32) -> Run {
+    passes_with_changes(host, kernel, rounds, "")
+}
+
+/// Runs all four programs in one boot on four vCPUs. They arrive as an archive on standard input.
+fn passes_with_changes(host: Host, kernel: &str, rounds: u32, changes: &str) -> Run {
     let folder = scratch();
-    let mut script = String::from("set -e; mkdir /tmp/tests; cd /tmp/tests; tar x");
+    // seq computes for long enough to be moved to a software KVM.
+    let mut script =
+        String::from("set -e; seq 20000 >/dev/null; mkdir /tmp/tests; cd /tmp/tests; tar x");
     for (program, arguments) in [("asf", rounds.to_string()), ("traps", String::new())] {
         for bits in [64, 32] {
             let name = format!("{program}{bits}");
@@ -39,7 +45,7 @@ fn passes_guest_tests(host: Host, kernel: &str, rounds: u32) -> Run {
     let run = Asfvm::new(host, "run", &Linux::get(kernel).image)
         .args(["--cpus", "4", BUSYBOX, "sh", "-c", &script])
         .stdin(succeed(Command::new("tar").args(["-c", "."]).current_dir(&folder)))
-        .run()
+        .run_with(|command| _ = command.env(FORCE_CHANGES, changes))
         .exits(0);
 
     let text = run.text();
@@ -80,6 +86,22 @@ fn on_kvm_in_the_rig() {
 fn on_this_machines_kvm() {
     let run = passes_guest_tests(Host::Kvm, "default", 1000);
     assert!(run.stat("engine.native_seconds") > 0.0, "{run}");
+}
+
+fn passes_under_forced_changes(host: Host, rounds: u32, changes: &str) {
+    let run = passes_with_changes(host, "default", rounds, changes);
+    assert!(run.stat("engine.forced_exits") > 20.0 && run.stat("engine.asf_traps") > 20.0, "{run}");
+}
+
+#[test]
+fn under_forced_changes_in_the_rig() {
+    passes_under_forced_changes(Host::Rig, 100, "10000,20000");
+}
+
+#[test]
+#[ignore = "needs /dev/kvm"]
+fn under_forced_changes_on_this_machines_kvm() {
+    passes_under_forced_changes(Host::Kvm, 1000, "2000,200");
 }
 
 #[test]

@@ -8,6 +8,7 @@ mod failures;
 mod files;
 mod hardware;
 mod lookup;
+mod native;
 mod programs;
 mod stock_kernels;
 mod terminal;

@@ -16,6 +16,8 @@ pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 pub const BUSYBOX: &str = "/bin/busybox";
 /// Keeps the tests' snapshots out of the user's cache.
 pub const CACHE: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/cache");
+/// The variable that makes vCPUs change engine at random instructions.
+pub const FORCE_CHANGES: &str = "ASFVM_FORCE_CHANGES";
 /// Only ever reached by a guest that hangs.
 pub const TIMEOUT_SECONDS: &str = "400";
 

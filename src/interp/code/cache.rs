@@ -4,7 +4,7 @@
 //! [`Cache::overwrite`]. Stores by native vCPUs cannot be seen, so each page keeps a copy of the
 //! bytes that it decoded, and is compared with it when next mapped for execution.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::ops::Range;
 
 use rustc_hash::FxHashMap;
@@ -124,6 +124,8 @@ pub struct Cache {
     recent: Box<[Cell<Slot>; RECENT]>,
     /// For each frame of RAM, whether it is in `store`.
     frames: Vec<Cell<bool>>,
+    /// For each frame, whether native code may ever have written it, if that is known.
+    exposed: OnceCell<Vec<Cell<bool>>>,
     store: RefCell<Store>,
     progress: Cell<Progress>,
 }
@@ -142,6 +144,7 @@ impl Cache {
         Self {
             recent: vec![Cell::new(VACANT); RECENT].try_into().expect("the length is right"),
             frames: vec![Cell::new(false); frames as usize],
+            exposed: OnceCell::new(),
             store: RefCell::new(store),
             progress: Cell::default(),
         }
@@ -154,6 +157,16 @@ impl Cache {
     /// Memory may have been changed by something other than the interpreter.
     pub fn distrust(&self) {
         self.progress.update(|progress| Progress { epoch: progress.epoch + 1, ..progress });
+    }
+
+    /// Native code can write these frames of RAM from now on, and none that are never named here.
+    pub fn expose(&self, ranges: &[Range<usize>]) {
+        let exposed = self.exposed.get_or_init(|| vec![Cell::new(false); self.frames.len()]);
+        ranges.iter().flat_map(|range| &exposed[range.clone()]).for_each(|frame| frame.set(true));
+    }
+
+    pub fn is_exposed(&self, frame: u32) -> bool {
+        self.exposed.get().is_none_or(|all| all.get(frame as usize).is_some_and(Cell::get))
     }
 
     /// Whether a physical page has blocks.
@@ -241,6 +254,9 @@ impl Cache {
 
     /// Drops the blocks of a page if native code has changed what they were decoded from.
     pub fn verify(&self, frame: u32, shared: &Interpreter) {
+        if !self.is_exposed(frame) {
+            return;
+        }
         let epoch = self.progress().epoch;
         let stale = self.store.borrow_mut().pages.get_mut(&frame).is_some_and(|page| {
             if std::mem::replace(&mut page.verified, epoch) == epoch && !shared.crowded.get() {

@@ -178,14 +178,14 @@ impl Cpu {
             self.tlb.guard_stores(|frame| code.holds(frame));
         }
         if seen.epoch != now.epoch {
-            self.tlb.clear_code();
+            self.tlb.clear_code(|frame| code.is_exposed(frame));
         }
     }
 
     /// A serialising instruction: code that native vCPUs have written must be seen from here on.
     pub(in crate::interp) fn serialise(&mut self) {
         if self.shared.crowded.get() {
-            self.tlb.clear_code();
+            self.tlb.clear_code(|frame| self.shared.code.is_exposed(frame));
         }
     }
 }

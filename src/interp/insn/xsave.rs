@@ -187,6 +187,7 @@ fn xrstor<const WIDE: bool>(cpu: &mut Cpu, op: &Op) -> Step {
     } else {
         format == 0 && reserved[0] == 0
     };
-    require(valid && stored & !cpu.sys.xcr0 == 0, Exception::GP0)?;
+    let known = stored & !cpu.sys.xcr0 == 0 || cpu.shared.model.has_host_xsave(&cpu.sys);
+    require(valid && known, Exception::GP0)?;
     transfer.restore(cpu, stored, WIDE)
 }

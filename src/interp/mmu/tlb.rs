@@ -298,9 +298,10 @@ impl Tlb {
         self.large.fill(false);
     }
 
-    pub fn clear_code(&mut self) {
+    /// Makes fetches miss the frames that `doubted` picks.
+    pub fn clear_code(&mut self, doubted: impl Fn(u32) -> bool) {
         self.for_each_filled(|index, entry| {
-            if index >= CODE {
+            if index >= CODE && doubted(entry.mapping.frame) {
                 *entry = EMPTY;
             }
         });

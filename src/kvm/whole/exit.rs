@@ -2,9 +2,10 @@
 
 use kvm_ioctls::{VcpuExit, VcpuFd};
 
-use super::error::{Context, Error};
-use super::{Common, Reason, sys};
+use super::Common;
 use crate::devices::Unwatched;
+use crate::kvm::error::{Context, Error};
+use crate::kvm::{Reason, sys};
 use crate::memory::GuestAddress;
 use crate::x86::bits::dr6;
 use crate::x86::state::SystemState;
@@ -28,7 +29,7 @@ pub fn run(
     state: &mut SystemState,
     returned: impl FnOnce(),
 ) -> Result<Exit, Error> {
-    let (platform, model) = (&common.platform, &common.model);
+    let (platform, model) = (&common.parts.platform, &common.parts.model);
     let exit = fd.run();
     returned();
     if exit.as_ref().is_err_and(|error| matches!(error.errno(), libc::EINTR | libc::EAGAIN)) {

@@ -6,38 +6,20 @@
 use kvm_bindings::{KVM_GUESTDBG_ENABLE, KVM_GUESTDBG_USE_HW_BP, kvm_guest_debug};
 use kvm_ioctls::VcpuFd;
 
-use super::error::{Context, Error};
-use crate::memory::Ram;
+use crate::kvm::error::{Context, Error};
+use crate::kvm::observer::Observer;
 use crate::x86::Linear;
 use crate::x86::bits::dr7;
 use crate::x86::exception::vector;
-use crate::x86::paging::{self, Access, Unobtrusive};
 use crate::x86::segment::{Gate, Segment, system_type};
-use crate::x86::state::SystemState;
-
-/// Reads descriptor tables as a vCPU sees them, leaving no trace in its page tables.
-pub struct Observer<'a> {
-    pub ram: &'a Ram,
-    pub sys: &'a SystemState,
-    pub physical_mask: u64,
-}
 
 impl Observer<'_> {
-    /// `None` also for a word that straddles pages, which only keeps the vCPU interpreted.
+    /// A word that straddles pages only keeps the vCPU interpreted.
     fn word(&self, at: Linear) -> Option<u64> {
-        let mapping = paging::walk(
-            self.sys,
-            self.physical_mask,
-            &Unobtrusive(self.ram),
-            at,
-            Access::Read,
-            false,
-        )
-        .ok()?;
-        (at.page_offset() <= 0xFF8).then(|| self.ram.read_word(mapping.address(at), 8))
+        self.bytes(at, 8)
     }
 
-    pub fn gate(&self, number: u8) -> Option<Gate> {
+    fn gate(&self, number: u8) -> Option<Gate> {
         let long = self.sys.long_mode();
         let at = self.sys.idt_entry(number)?;
         let gate = Gate::new(self.word(at)?, if long { self.word(at.plus(8))? } else { 0 });
@@ -69,17 +51,17 @@ impl Observer<'_> {
     }
 }
 
-/// Replaces our breakpoints by up to four others.
-pub fn set_breakpoints(vcpu: &VcpuFd, addresses: &[Linear]) -> Result<(), Error> {
+/// Moves our breakpoint, or removes it.
+pub fn set_breakpoint(vcpu: &VcpuFd, address: Option<Linear>) -> Result<(), Error> {
     let mut debug = kvm_guest_debug {
         control: KVM_GUESTDBG_ENABLE | KVM_GUESTDBG_USE_HW_BP,
         ..Default::default()
     };
     let registers = &mut debug.arch.debugreg;
     registers[7] = dr7::FIXED;
-    for (index, at) in addresses.iter().enumerate() {
-        registers[index] = at.0;
-        registers[7] |= 2 << (2 * index);
+    if let Some(at) = address {
+        registers[0] = at.0;
+        registers[7] |= 2;
     }
     vcpu.set_guest_debug(&debug).to("set a breakpoint")
 }

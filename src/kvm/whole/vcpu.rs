@@ -1,18 +1,16 @@
 //! One stay of a vCPU on KVM: from the interpreter's state, through its exits, and back.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use kvm_ioctls::VcpuFd;
 
-use super::error::{Context, Error};
 use super::exit::{self, Exit};
-use super::{
-    Common, Departure, KvmKind, Reason, Return, is_debugged, sys, transfer, trap, user_only,
-};
+use super::{Common, Departure, trap};
+use crate::kvm::error::{Context, Error};
+use crate::kvm::{Reason, Return, is_debugged, sys, transfer};
 use crate::x86::Linear;
-use crate::x86::bits::{dr6, rflags};
+use crate::x86::bits::dr6;
 use crate::x86::exception::{Event, vector};
 use crate::x86::state::{Activity, CpuState};
 
@@ -21,8 +19,8 @@ pub struct Vcpu {
     pub id: usize,
     pub fd: VcpuFd,
     pub common: Arc<Common>,
-    /// Where our breakpoints stand: on a hardware KVM, only on the #UD handler.
-    pub breakpoints: Vec<Linear>,
+    /// The #UD handler, on which our breakpoint stands.
+    pub breakpoint: Option<Linear>,
 }
 
 /// The state of a stay. `state` is current only in what KVM does not hold.
@@ -36,46 +34,23 @@ struct Stay {
 impl Vcpu {
     pub fn stay(&mut self, Departure { state, flush_tlb }: Departure) -> Result<Return, Error> {
         let began = Instant::now();
-        let common = Arc::clone(&self.common);
         let mut stay = Stay { state, in_guest: Duration::ZERO, debug_conditions: None };
-        let (mut reason, mut in_flight) = match common.kind {
-            KvmKind::Hardware => self.run_everything(&mut stay, flush_tlb)?,
-            KvmKind::Software => (self.run_user_code(&mut stay)?, None),
-        };
+        let (mut reason, mut in_flight) = self.run(&mut stay, flush_tlb)?;
         let Stay { mut state, in_guest, debug_conditions } = stay;
         if let Some(conditions) = debug_conditions {
             state.sys.dr6 = state.sys.dr6 & !dr6::HITS | conditions;
             (reason, in_flight) = (Reason::Debugged, Some(Event::Trap(vector::DB)));
         }
-        Ok(Return { id: self.id, state, reason, in_flight, in_guest, duration: began.elapsed() })
+        Ok(Return { id: self.id, state, reason, in_flight, in_guest, useful: began.elapsed() })
     }
 
-    fn run_everything(
-        &mut self,
-        stay: &mut Stay,
-        flush_tlb: bool,
-    ) -> Result<(Reason, Option<Event>), Error> {
-        transfer::put(&self.fd, &self.common.model, &stay.state, flush_tlb)?;
+    fn run(&mut self, stay: &mut Stay, flush_tlb: bool) -> Result<(Reason, Option<Event>), Error> {
+        transfer::put(&self.fd, &self.common.parts.model, &stay.state, flush_tlb)?;
         let reason = self.serve(stay)?;
-        let in_flight = transfer::take(&self.fd, &self.common.model, &mut stay.state)?;
+        let in_flight = transfer::take(&mut self.fd, &self.common.parts.model, &mut stay.state)?;
         // Another exit may have come between the exception and the breakpoint.
-        let at_handler = self.breakpoints == [stay.state.sys.code_address(stay.state.rip)];
+        let at_handler = self.breakpoint == Some(stay.state.sys.code_address(stay.state.rip));
         Ok((if at_handler { Reason::UndefinedOpcode } else { reason }, in_flight))
-    }
-
-    fn run_user_code(&mut self, stay: &mut Stay) -> Result<Reason, Error> {
-        transfer::put(&self.fd, &self.common.model, &user_only::confine(&stay.state), false)?;
-        self.set_breakpoints(user_only::handlers(&self.common.observer(&stay.state.sys)))?;
-        let reason = self.serve(stay)?;
-        user_only::release(&self.fd, &mut stay.state, reason)
-    }
-
-    fn set_breakpoints(&mut self, wanted: Vec<Linear>) -> Result<(), Error> {
-        if self.breakpoints != wanted {
-            trap::set_breakpoints(&self.fd, &wanted)?;
-            self.breakpoints = wanted;
-        }
-        Ok(())
     }
 
     /// Runs until the vCPU must leave, and KVM has finished its last instruction.
@@ -106,13 +81,12 @@ impl Vcpu {
     /// Keeps the breakpoint on the #UD handler, since loading or editing an IDT causes no exit.
     fn follow_trap(&mut self, state: &CpuState) -> Result<Option<Reason>, Error> {
         let observer = self.common.observer(&state.sys);
-        if self.common.kind == KvmKind::Software
-            || observer.handler().is_some_and(|at| self.breakpoints == [at])
-        {
+        if self.breakpoint.is_some() && observer.handler() == self.breakpoint {
             return Ok(None);
         }
         let handler = observer.sole_handler();
-        self.set_breakpoints(Vec::from_iter(handler))?;
+        trap::set_breakpoint(&self.fd, handler)?;
+        self.breakpoint = handler;
         Ok(handler.is_none().then_some(Reason::Unfit))
     }
 
@@ -120,11 +94,8 @@ impl Vcpu {
     fn look_again(&mut self, state: &mut CpuState) -> Result<Option<Reason>, Error> {
         let synced = self.fd.sync_regs_mut();
         state.rflags = synced.regs.rflags;
-        if self.common.kind == KvmKind::Software {
-            return Ok(None);
-        }
         transfer::take_system_registers(&mut state.sys, &synced.sregs);
-        if self.breakpoints == [state.sys.code_address(synced.regs.rip)] {
+        if self.breakpoint == Some(state.sys.code_address(synced.regs.rip)) {
             return Ok(Some(Reason::UndefinedOpcode));
         }
         let control = self.fd.get_debug_regs().to("get the debug registers")?.dr7;
@@ -134,27 +105,15 @@ impl Vcpu {
         Ok((state.sys.msrs.tsc_offset != 0).then_some(Reason::Unfit))
     }
 
-    /// Why the vCPU must not run guest code now, if there is a reason.
-    fn summons(&self, state: &CpuState) -> Option<Reason> {
-        let pending = self.common.platform.pending(self.id);
-        let interpreted_interrupt = self.common.kind == KvmKind::Software
-            && pending.interrupt()
-            && state.rflags & rflags::IF != 0;
-        if self.common.recalled[self.id].load(SeqCst)
-            || self.common.platform.power_event().is_some()
-        {
-            Some(Reason::Recalled)
-        } else {
-            (pending.nmi() || pending.init() || pending.startup() || interpreted_interrupt)
-                .then_some(Reason::Event)
-        }
+    fn summons(&self) -> Option<Reason> {
+        self.common.parts.summons(self.id, false)
     }
 
     fn halt(&mut self, state: &mut CpuState) -> Exit {
         let enabled = self.fd.get_kvm_run().if_flag != 0;
-        while !(enabled && self.common.platform.pending(self.id).interrupt()) {
+        while !(enabled && self.common.parts.platform.pending(self.id).interrupt()) {
             // Only the machine can tell whether anything will ever end a halt with interrupts off.
-            if let Some(reason) = self.summons(state).or((!enabled).then_some(Reason::Event)) {
+            if let Some(reason) = self.summons().or((!enabled).then_some(Reason::Event)) {
                 state.sys.activity = Activity::Halted;
                 return Exit::Leave(reason);
             }
@@ -166,16 +125,16 @@ impl Vcpu {
     /// One KVM_RUN. Unless `advance`, it only lets KVM finish the instruction that last exited.
     fn enter(&mut self, stay: &mut Stay, advance: bool) -> Result<Exit, Error> {
         let common = Arc::clone(&self.common);
-        let kicker = &common.kickers[self.id];
+        let kicker = &common.parts.kickers[self.id];
         let armed = kicker.arm(&mut self.fd);
         if !advance {
             self.fd.set_kvm_immediate_exit(1);
-        } else if let Some(reason) = self.summons(&stay.state) {
+        } else if let Some(reason) = self.summons() {
             return Ok(Exit::Leave(reason));
-        } else if common.kind == KvmKind::Hardware {
+        } else {
             self.offer_interrupt()?;
         }
-        let (platform, id) = (&common.platform, self.id);
+        let (platform, id) = (&common.parts.platform, self.id);
         let priority = platform.task_priority(id);
         self.fd.get_kvm_run().cr8 = priority.into();
 
@@ -198,7 +157,7 @@ impl Vcpu {
 
     /// Injects the pending interrupt, or asks for an exit as soon as the guest can take it.
     fn offer_interrupt(&mut self) -> Result<(), Error> {
-        let (platform, run) = (&self.common.platform, self.fd.get_kvm_run());
+        let (platform, run) = (&self.common.parts.platform, self.fd.get_kvm_run());
         let ready = std::mem::take(&mut run.ready_for_interrupt_injection) != 0;
         let vector = (ready && platform.pending(self.id).interrupt())
             .then(|| platform.acknowledge(self.id))
