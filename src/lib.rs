@@ -3,13 +3,11 @@
 #[cfg(not(all(target_arch = "x86_64", target_os = "linux")))]
 compile_error!("asfvm runs on x86-64 Linux hosts only");
 
-#[allow(dead_code)]
 mod asf;
 mod boot;
 mod cli;
 mod devices;
 mod gdb;
-#[allow(dead_code)]
 mod inject;
 mod interp;
 mod kvm;
@@ -20,7 +18,6 @@ mod report;
 mod share;
 mod symbols;
 mod trace;
-#[allow(dead_code, unused_imports)]
 mod vm;
 mod x86;
 

@@ -410,8 +410,7 @@ template <typename Body> static inline unsigned asf_region(Body body)
 	return asf_region(asf_call_<Body>, &body);
 }
 
-template <typename Body> /* Like asf_region, but retries until the region commits, calls asf_abort or has a hard error. */
-static inline unsigned asf_atomic(Body body)
+template <typename Body> static inline unsigned asf_atomic(Body body)
 {
 	return asf_atomic(asf_call_<Body>, &body);
 }

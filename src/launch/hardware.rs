@@ -199,9 +199,8 @@ fn open_tap(name: &str) -> Result<Network, Error> {
     request.ifr_ifru.ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI) as i16;
     // Given a new name, Linux would make a device for root, which leads nowhere.
     // SAFETY: the name ends in a zero.
-    if name.len() >= libc::IFNAMSIZ
-        || unsafe { libc::if_nametoindex(request.ifr_name.as_ptr()) } == 0
-    {
+    let index = unsafe { libc::if_nametoindex(request.ifr_name.as_ptr()) };
+    if name.len() >= libc::IFNAMSIZ || index == 0 {
         return Err(Error::NoTap(name.into()));
     }
     let mut attach = || {

@@ -281,7 +281,7 @@ impl Machine {
         };
         loop {
             self.end = self.scheduler.run(self.deadline, &mut ready);
-            let safe = self.scheduler.cpus.all.iter().map(Box::as_ref).all(in_the_open);
+            let safe = self.scheduler.cpus.all.iter().all(in_the_open);
             if safe || !matches!(self.end, Ok(None)) {
                 break;
             }
