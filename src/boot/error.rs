@@ -29,11 +29,6 @@ pub enum Cause {
     Forbidden,
     #[error("reading it failed: {0}")]
     Unreadable(io::Error),
-    #[error(
-        "it is a directory; give --kernel the kernel's file, which in a Linux build tree is \
-         arch/x86/boot/bzImage"
-    )]
-    Directory,
     #[error("it is {0}; {GIVE_A_KERNEL}")]
     NotAKernel(&'static str),
     #[error("it is built for {0}; {GIVE_A_KERNEL}")]
@@ -42,8 +37,6 @@ pub enum Cause {
     Initrd,
     #[error("it is a user program, not a kernel; run it with `asfvm run`")]
     Program,
-    #[error("it is a package; unpack it with `dpkg-deb -x` and give --kernel its boot/vmlinuz-*")]
-    Package,
     #[error(
         "it is an ELF file with neither a Multiboot 1 header in its first 8 KiB nor a PVH note; \
          link one of them in, or if it is a user program, run it with `asfvm run`"

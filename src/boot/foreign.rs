@@ -18,7 +18,7 @@ pub fn describe(file: &[u8]) -> Cause {
         [] => Cause::NotAKernel("empty"),
         [b'#', b'!', ..] => Cause::Program,
         _ if is_initrd(file) => Cause::Initrd,
-        _ if has(0, b"!<arch>\ndebian") => Cause::Package,
+        _ if has(0, b"!<arch>") => Cause::NotAKernel("an archive"),
         _ if has(0x38, b"ARM\x64") || has(0x24, b"\x18\x28\x6F\x01") => Cause::Architecture("Arm"),
         _ if has(0x38, b"RSC\x05") => Cause::Architecture("RISC-V"),
         _ if has(0, b"MZ") && has(4, b"zimg") => Cause::Architecture("another architecture"),

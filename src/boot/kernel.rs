@@ -48,7 +48,6 @@ impl Kernel {
 fn read(path: &Path) -> Result<Vec<u8>, Cause> {
     // Opening a pipe or a device could block, and reading one might never end.
     match fs::metadata(path)? {
-        about if about.is_dir() => Err(Cause::Directory),
         about if !about.is_file() => Err(Cause::NotAKernel("not a regular file")),
         about if about.len() > FILE_LIMIT => Err(Cause::TooLarge(FILE_LIMIT)),
         _ => Ok(fs::read(path)?),

@@ -241,7 +241,7 @@ fn wrong_files_are_named_for_what_they_are() {
         (patched(elf(64, 0, 0, &[], &[]), 16, &[3]), "it is a user program"),
         (elf(64, 4 * MIB, 4 * MIB, &note("GNU", 1, 0), &[]), "it is a user program"),
         (elf(64, MIB, MIB, &[], &[]), "neither a Multiboot 1 header"),
-        (b"!<arch>\ndebian-binary".to_vec(), "dpkg-deb -x"),
+        (b"!<arch>\n".to_vec(), "it is an archive"),
         (b"QFI\xFB".to_vec(), "a disk image"),
         (patched(vmlinux(), 16, &[1]), "an object file"),
         (patched(vmlinux(), 18, &[183]), "built for Arm"),
@@ -271,7 +271,6 @@ fn wrong_paths_are_refused_without_reading() {
     let _socket = std::os::unix::net::UnixListener::bind(path("socket")).unwrap();
     for (name, expected) in [
         ("absent", "there is no such file"),
-        ("", "it is a directory"),
         ("huge", "limit of 2048 MiB"),
         ("socket", "not a regular file"),
     ] {

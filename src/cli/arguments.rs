@@ -69,6 +69,10 @@ pub enum Command {
     Sdk(SdkArguments),
     /// Delete the snapshots from which `run` and `demo` start
     ClearCache,
+    /// Print the script that completes asfvm's arguments in a shell
+    Completions { shell: clap_complete::Shell },
+    /// Print the man page; read it with `asfvm man | man -l -`
+    Man,
 }
 
 #[derive(Args)]
@@ -82,7 +86,7 @@ pub struct MachineArguments {
     /// What runs the guest's code
     #[arg(long, default_value = "auto", value_parser = engine_parser())]
     engine: Engine,
-    /// The guest's kernel [default: Debian's cloud kernel, fetched once]
+    /// The guest's kernel: its file, build tree or Debian package [default: Debian's cloud kernel, fetched once]
     #[arg(long, value_name = "FILE")]
     kernel: Option<PathBuf>,
     /// Stop the guest after this long and exit with 124

@@ -3,6 +3,7 @@
 mod arguments;
 mod doctor;
 mod inject;
+mod manual;
 mod report;
 mod sdk;
 mod seeds;
@@ -82,6 +83,8 @@ fn execute(command: Command) -> Result<u8, Error> {
             return Ok(if healthy { 0 } else { FAILED });
         }
         Command::Report(report) => return print(report.execute()?).map(|()| 0),
+        Command::Completions { shell } => return print(manual::completions(shell)).map(|()| 0),
+        Command::Man => return print(manual::page().map_err(Error::Output)?).map(|()| 0),
         Command::ClearCache => return Ok(launch::clear_cache().map(|()| 0)?),
         Command::Sdk(arguments) => return print(&sdk::write(&arguments)?).map(|()| 0),
         Command::Demo(machine) => {

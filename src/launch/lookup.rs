@@ -5,6 +5,7 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use super::bundle;
 use super::elf::Elf;
 pub use super::packages::cache_directory;
 use super::packages::{self, Package};
@@ -36,6 +37,8 @@ pub enum Error {
         package = BUSYBOX.name
     )]
     Busybox(packages::Error),
+    #[error("cannot boot {}: {cause}", path.display())]
+    Bundle { path: PathBuf, cause: bundle::Error },
 }
 
 /// Where a file would come from if it were needed now.
@@ -52,7 +55,7 @@ pub enum Source {
 /// The kernel that the user chose; else Debian's, from the cache or apt; else one from /boot.
 pub fn kernel(chosen: Option<&Path>) -> Result<PathBuf, Error> {
     if let Some(path) = chosen {
-        return Ok(path.into());
+        return bundle::kernel_in(path).map_err(|cause| Error::Bundle { path: path.into(), cause });
     } else if let Source::File(path) = kernel_source() {
         return Ok(path);
     }
@@ -100,7 +103,7 @@ fn source(package: &Package, ready: Option<PathBuf>, fallback: Option<PathBuf>) 
 }
 
 /// The readable kernel with the highest version in `root`'s boot directory.
-fn newest_kernel(root: &Path) -> Option<PathBuf> {
+pub(super) fn newest_kernel(root: &Path) -> Option<PathBuf> {
     let kernels = fs::read_dir(root.join("boot")).ok()?.filter_map(|entry| {
         let path = entry.ok()?.path();
         let name = path.file_name()?.to_str()?.strip_prefix("vmlinuz")?;

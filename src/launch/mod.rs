@@ -1,6 +1,8 @@
 //! What `run` and `boot` assemble around a machine: kernel, initramfs, streams and terminal.
 
 mod boot;
+mod bundle;
+mod confine;
 mod console;
 mod elf;
 mod hardware;
@@ -97,6 +99,8 @@ pub enum Error {
     Program(#[from] program::Error),
     #[error(transparent)]
     Initramfs(#[from] initramfs::Error),
+    #[error(transparent)]
+    Confinement(#[from] confine::Error),
     #[error(transparent)]
     Hardware(#[from] hardware::Error),
     #[error(transparent)]

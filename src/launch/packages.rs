@@ -161,14 +161,14 @@ fn output_of(command: &mut Command) -> Result<String, Error> {
 }
 
 /// Holds other asfvm processes off the cache until the file is dropped.
-fn lock(cache: &Path) -> io::Result<File> {
+pub fn lock(cache: &Path) -> io::Result<File> {
     fs::create_dir_all(cache)?;
     let file = File::create(cache.join("lock"))?;
     flock(&file, FlockOperation::LockExclusive)?;
     Ok(file)
 }
 
-fn remove_tree(path: &Path) -> io::Result<()> {
+pub fn remove_tree(path: &Path) -> io::Result<()> {
     match fs::remove_dir_all(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
         result => result,

@@ -172,6 +172,7 @@ impl<'a> Session<'a> {
         let Options { cpus, memory, engine, isa, model, .. } = *self.options;
         let engine = if seed.is_some() { Engine::Interp } else { engine };
         let (console, timeout) = (Box::new(self.console.clone()), self.time_left());
+        super::confine::confine()?;
         let machine = Machine::new(
             Config { cpus, memory, engine, isa, model, console, peripherals, timeout, seed },
             start,

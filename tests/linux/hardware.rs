@@ -34,6 +34,10 @@ fn what_a_guest_has_flushed_survives_a_kill_and_its_disks_are_locked_meanwhile()
     let mut lines = BufReader::new(guest.stdout.take().unwrap()).lines().map(Result::unwrap);
     let result = lines.find(|line| line.starts_with("result")).unwrap();
     assert_eq!(result.trim(), "result0 1 0 disk1write back");
+    for thread in fs::read_dir(format!("/proc/{}/task", guest.id())).unwrap() {
+        let status = fs::read_to_string(thread.unwrap().path().join("status")).unwrap();
+        assert!(status.contains("Seccomp:\t2"), "{status}");
+    }
 
     for disk in [source.display().to_string(), target.display().to_string(), read_only(&target)] {
         interpreted("boot").args(["--disk", &disk]).run().exits(125).complains("it is in use");
