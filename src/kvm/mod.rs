@@ -44,12 +44,13 @@ impl KvmKind {
 pub struct Host {
     kvm: kvm_ioctls::Kvm,
     pub kind: KvmKind,
+    keeps_tsc_aux: bool,
 }
 
 impl Host {
     pub fn open(model: &CpuModel) -> Result<Self, Error> {
         let kvm = setup::open()?;
-        probe::kind(&kvm, model).map(|kind| Self { kvm, kind })
+        probe::kind(&kvm, model).map(|(kind, keeps_tsc_aux)| Self { kvm, kind, keeps_tsc_aux })
     }
 
     pub fn engine(&self, ram: Ram, parts: Parts) -> Result<Box<dyn Engine>, Error> {
@@ -57,7 +58,7 @@ impl Host {
         let vm = setup::create_vm(&self.kvm, ram)?;
         Ok(match self.kind {
             KvmKind::Hardware => Box::new(whole::Whole::new(vm, parts)?),
-            KvmKind::Software => Box::new(user::UserOnly::new(vm, parts)?),
+            KvmKind::Software => Box::new(user::UserOnly::new(vm, parts, self.keeps_tsc_aux)?),
         })
     }
 }

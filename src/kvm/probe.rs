@@ -28,13 +28,15 @@ const CODE: &[u8] = &[
 #[rustfmt::skip]
 const USER_CODE: &[u8] = &[
     0x0F, 0x58, 0xC0, // addps xmm0, xmm0
-    0x0F, 0x31,       // rdtsc
+    0x0F, 0x01, 0xF9, // rdtscp
     0x0F, 0xA2,       // cpuid
     0x0F, 0x05,       // syscall
     0xCC,             // int3
 ];
 /// The offsets of its last three instructions.
-const STOPS: [u64; 3] = [5, 7, 9];
+const STOPS: [u64; 3] = [6, 8, 10];
+/// No host has a CPU of this number.
+const TSC_AUX: u64 = 0xFFF_FFF;
 
 /// Whether the code ran to its end.
 fn run(vcpu: &mut VcpuFd) -> Result<bool, Error> {
@@ -67,36 +69,39 @@ fn load(code: &[u8]) -> Result<(Ram, CpuState), Error> {
     Ok((ram, start))
 }
 
-/// Holds a software KVM to what the engine for user code relies on.
-fn check_user_code(kvm: &Kvm, model: &CpuModel) -> Result<(), Error> {
+/// Holds a software KVM to what the engine for user code relies on. Returns whether user code
+/// reads the guest's TSC_AUX.
+fn check_user_code(kvm: &Kvm, model: &CpuModel) -> Result<bool, Error> {
     let (ram, mut state) = load(USER_CODE)?;
     let ring_3 = 3 << attr::DPL_SHIFT;
-    state.sys.cpl = 3;
+    (state.sys.cpl, state.sys.msrs.tsc_aux) = (3, TSC_AUX);
     state.sys.segments.fill(Segment::flat(0x2B, attr::FLAT_DATA | ring_3));
     state.sys[Sreg::Cs] = Segment::flat(0x33, attr::FLAT_CODE_64 | ring_3);
 
-    let mut mirror = user::Mirror::new(&ram)?;
+    let mut mirror = user::Mirror::new(&ram, false)?;
     let vm = setup::create_vm(kvm, ram)?.with_annex(mirror.annex().clone())?;
     let clock = Clock::host_tsc();
     let mut runner = user::Runner::new(&vm, model, &clock, mirror.annex(), 0)?;
     let root = mirror.root(&state.sys, true, &[0]).expect("there is room");
-    let before = clock.tsc();
+    let (before, mut keeps_tsc_aux) = (clock.tsc(), false);
     for stop in STOPS {
         runner.run(model, &mut state, root, &[], || None)?;
         if state.rip != stop {
             return Err(Error::Unsuited("does not stop user code where asfvm needs it to"));
         }
+        keeps_tsc_aux |= state.gpr[gpr::RCX] == TSC_AUX;
         state.rip += 2;
     }
     let in_step = (before..=clock.tsc()).contains(&tsc_reading(&state));
-    in_step.then_some(()).ok_or(Error::UnstableTsc)
+    in_step.then_some(keeps_tsc_aux).ok_or(Error::UnstableTsc)
 }
 
 fn tsc_reading(state: &CpuState) -> u64 {
     state.gpr[gpr::RDX] << 32 | state.gpr[gpr::RAX]
 }
 
-pub fn kind(kvm: &Kvm, model: &CpuModel) -> Result<KvmKind, Error> {
+/// The kind, and whether guest code reads its own TSC_AUX.
+pub fn kind(kvm: &Kvm, model: &CpuModel) -> Result<(KvmKind, bool), Error> {
     let (ram, start) = load(CODE)?;
     let store = |at, value: u64| ram.write(GuestAddress(at), &value.to_le_bytes());
     let vm = setup::create_vm(kvm, ram.clone())?;
@@ -109,7 +114,7 @@ pub fn kind(kvm: &Kvm, model: &CpuModel) -> Result<KvmKind, Error> {
         transfer::put(&vcpu, model, &start, true)?;
         let before = clock.tsc();
         if !run(&mut vcpu)? {
-            return check_user_code(kvm, model).map(|()| KvmKind::Software);
+            return check_user_code(kvm, model).map(|keeps| (KvmKind::Software, keeps));
         }
         let (after, mut end) = (clock.tsc(), start.clone());
         transfer::take_user_state(&mut vcpu, &mut end)?;
@@ -120,5 +125,5 @@ pub fn kind(kvm: &Kvm, model: &CpuModel) -> Result<KvmKind, Error> {
             return Err(Error::UnstableTsc);
         }
     }
-    Ok(KvmKind::Hardware)
+    Ok((KvmKind::Hardware, true))
 }

@@ -183,8 +183,10 @@ impl Native {
             Reason::Shutdown => return Err(End::TripleFault { cpu: id, rip: None }.into()),
             Reason::Debugged | Reason::Recalled | Reason::Event | Reason::Unfit => false,
         };
-        if reason == Reason::Debugged {
-            self.policy.note_debugging();
+        match reason {
+            Reason::Debugged => self.policy.note_debugging(),
+            Reason::Unfit => self.policy.hold_back(id),
+            _ => {}
         }
         self.stats.asf_traps += u64::from(trapped);
         self.waiting |= u64::from(trapped) << id;

@@ -96,13 +96,18 @@ impl Policy {
         wait.left = self.forced.as_mut().map_or(wait.length, Forced::wait);
     }
 
+    /// The vCPU has met code that KVM cannot run, and stays for a while.
+    pub fn hold_back(&mut self, id: usize) {
+        if self.kind == KvmKind::Software && self.forced.is_none() {
+            self.waits[id].left = self.waits[id].left.max(QUIET);
+        } else {
+            self.restart_wait(id);
+        }
+    }
+
     /// A region has run, or is about to: nobody leaves for a while.
     pub fn restart_all_waits(&mut self) {
-        if self.kind == KvmKind::Software && self.forced.is_none() {
-            self.waits.iter_mut().for_each(|wait| wait.left = wait.left.max(QUIET));
-        } else {
-            (0..self.waits.len()).for_each(|id| self.restart_wait(id));
-        }
+        (0..self.waits.len()).for_each(|id| self.hold_back(id));
     }
 
     /// A software KVM never runs the code that arms a breakpoint, so nothing is missed there.

@@ -160,6 +160,9 @@ impl CpuModel {
                 }
             }
         }
+        // Without RDPID, Linux's vDSO finds the CPU's number by LSL, which under PVM reads the
+        // host's GDT. KVM emulates RDPID where the host lacks it.
+        model.instructions[F::RDPID as usize] = model.offers(F::RDTSCP);
         model
     }
 
@@ -252,7 +255,10 @@ impl CpuModel {
             }
             // The APIC timer runs in every power state.
             (6, _) => [1 << 2, 0, 0, 0],
-            (7, 0) => [0, word(Word::StructuredEbx), 0, word(Word::StructuredEdx)],
+            (7, 0) => {
+                let rdpid = u32::from(self.offers(F::RDPID)) << 22;
+                [0, word(Word::StructuredEbx), rdpid, word(Word::StructuredEdx)]
+            }
             // One package of single-threaded cores.
             (0xB, 0) => [0, 1, 1 << 8, id],
             (0xB, 1) => [core_bits, self.cpus, 2 << 8 | 1, id],

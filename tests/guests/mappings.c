@@ -1,10 +1,13 @@
 /* What user code must find however it is moved between the engines: right pages, right registers. */
 #define _GNU_SOURCE
+#include <asm/ldt.h>
 #include <cpuid.h>
 #include <pthread.h>
+#include <sched.h>
 #include <setjmp.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -131,11 +134,44 @@ static void xsave_fits_the_size_that_cpuid_gives(void)
 	}
 }
 
+/* The vDSO must not take this from the host's descriptor tables. */
+static void getcpu_names_the_vcpu(void)
+{
+	cpu_set_t one;
+	unsigned found;
+
+	for (unsigned cpu = 0; cpu < sysconf(_SC_NPROCESSORS_ONLN); cpu++) {
+		CPU_ZERO(&one);
+		CPU_SET(cpu, &one);
+		CHECK(!sched_setaffinity(0, sizeof(one), &one));
+		for (int round = 0; round < ROUNDS; round++) {
+			spin();
+			CHECK(!getcpu(&found, NULL) && found == cpu);
+		}
+	}
+}
+
+static void an_ldt_and_selectors_last(void)
+{
+	struct user_desc entry = { .limit = 0x1234, .seg_32bit = 1 };
+	unsigned limit, selector, data;
+
+	CHECK(!syscall(SYS_modify_ldt, 1, &entry, sizeof(entry)));
+	__asm__ volatile("mov %%ss, %0; mov %0, %%gs" : "=r"(data));
+	for (int round = 0; round < ROUNDS; round++) {
+		spin();
+		__asm__ volatile("lsl %2, %0; mov %%gs, %1" : "=&r"(limit), "=r"(selector) : "r"(7));
+		CHECK(limit == entry.limit && selector == data);
+	}
+}
+
 int main(void)
 {
 	RUN(every_thread_sees_a_new_mapping);
 	RUN(lost_rights_are_lost_at_once);
 	RUN(a_fork_shares_no_store);
 	RUN(xsave_fits_the_size_that_cpuid_gives);
+	RUN(getcpu_names_the_vcpu);
+	RUN(an_ldt_and_selectors_last);
 	return 0;
 }

@@ -9,13 +9,14 @@ use crate::support::{
 
 #[test]
 #[ignore = "needs /dev/kvm"]
-fn no_translation_goes_stale_under_forced_changes() {
+fn user_code_keeps_its_pages_and_registers_under_forced_changes() {
     let folder = scratch();
     let program = folder.path().join("mappings");
     succeed(gcc(&program).args(["-pthread", "tests/guests/mappings.c"]));
-    let command = Asfvm::new(Host::Kvm, "run", &Linux::get("default").image).arg(&program);
+    let command = Asfvm::new(Host::Kvm, "run", &Linux::get("default").image);
+    let command = command.args(["--cpus", "3"]).arg(&program);
     let run = command.run_with(|command| _ = command.env(FORCE_CHANGES, "4000,500")).exits(0);
-    assert_eq!(run.text().matches("PASS ").count(), 4, "{run}");
+    assert_eq!(run.text().matches("PASS ").count(), 6, "{run}");
     assert!(run.stat("engine.native_entries") > 1000.0, "{run}");
 }
 

@@ -48,6 +48,9 @@ pub fn lower(insn: &mut Insn) -> Option<Action> {
         M::Rdtscp => general(|cpu: &mut Cpu, op: &Op| {
             rdtsc(cpu, op).map(|()| cpu.regs[RCX] = cpu.sys.msrs.tsc_aux)
         }),
+        M::Rdpid => {
+            general(|cpu: &mut Cpu, op: &Op| Reg::<0>::write::<u32>(cpu, op, cpu.sys.msrs.tsc_aux))
+        }
         M::Rdpmc => general(rdpmc),
         M::Rdrand => by_word!(insn.size(0), W => general(rdrand::<W>)),
         M::Cpuid => ending(cpuid),

@@ -57,6 +57,8 @@ struct Pool {
     room: u64,
     /// The frames that have lately been made writable.
     exposed: Vec<Range<usize>>,
+    /// Whether pages with an RDPID are kept from running, since it would name the host's CPU.
+    withholds_rdpid: bool,
 }
 
 /// What to bring up to date.
@@ -72,6 +74,15 @@ struct Scope {
 
 fn grants_only_more(old: u64, new: u64) -> bool {
     old == 0 || (new | WRITABLE == old | WRITABLE && new >= old)
+}
+
+fn has_rdpid(ram: &Ram, frame: u64) -> bool {
+    let mut page = [0; PAGE_SIZE as usize];
+    ram.read(GuestAddress(frame), &mut page);
+    memchr::memmem::find_iter(&page, &[0x0F, 0xC7]).any(|at| {
+        matches!(page[..at], [.., 0xF3] | [.., 0xF3, 0x40..=0x4F])
+            && matches!(page.get(at + 2), Some(0xF8..))
+    })
 }
 
 impl Pool {
@@ -104,7 +115,10 @@ impl Pool {
         if writable != 0 {
             self.exposed.push((frame / PAGE_SIZE) as usize..((frame + size) / PAGE_SIZE) as usize);
         }
-        frame | large | writable | entry & NO_EXECUTE | PRESENT | USER | ACCESSED | DIRTY
+        let is_code = entry & NO_EXECUTE == 0;
+        let withheld = is_code && self.withholds_rdpid && large == 0 && has_rdpid(&self.ram, frame);
+        let no_execute = if is_code && !withheld { 0 } else { NO_EXECUTE };
+        frame | large | writable | no_execute | PRESENT | USER | ACCESSED | DIRTY
     }
 
     /// Brings a node up to date with the guest's table at `source`. `None` if the pool runs out.
@@ -178,14 +192,15 @@ pub struct Mirror {
 }
 
 impl Mirror {
-    pub fn new(ram: &Ram) -> Result<Self, Error> {
+    pub fn new(ram: &Ram, withholds_rdpid: bool) -> Result<Self, Error> {
         // Four times what it takes to map all of RAM.
         let most_room = (4 * ram.size() / PAGE_SIZE / ENTRIES as u64).clamp(LEAST_ROOM, MOST_ROOM);
         let range = (GuestAddress(ANNEX), ((traps::PAGES + most_room) * PAGE_SIZE) as usize);
         let annex = GuestMemoryMmap::from_ranges(&[range])
             .map_err(std::io::Error::other)
             .to("get memory")?;
-        let pool = Pool { ram: ram.clone(), annex, used: 0, room: LEAST_ROOM, exposed: Vec::new() };
+        let (ram, exposed) = (ram.clone(), Vec::new());
+        let pool = Pool { ram, annex, used: 0, room: LEAST_ROOM, exposed, withholds_rdpid };
         Ok(Self { pool, most_room, spaces: FxHashMap::default() })
     }
 

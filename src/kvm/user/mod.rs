@@ -26,6 +26,7 @@ use super::error::{Context, Error};
 use super::kick::Alarm;
 use super::{Engine, Parts, Reason, Return, is_plain, sys};
 use crate::x86::bits::{cr4, rflags};
+use crate::x86::segment::Sreg;
 use crate::x86::state::{CpuState, SystemState, gpr};
 
 /// About what the interpreter takes over a timer's interrupt on a few vCPUs.
@@ -101,8 +102,8 @@ pub struct UserOnly {
 }
 
 impl UserOnly {
-    pub fn new(vm: sys::Vm, parts: Parts) -> Result<Self, Error> {
-        let mirror = Mirror::new(&vm.ram)?;
+    pub fn new(vm: sys::Vm, parts: Parts, keeps_tsc_aux: bool) -> Result<Self, Error> {
+        let mirror = Mirror::new(&vm.ram, !keeps_tsc_aux)?;
         let vm = vm.with_annex(mirror.annex().clone())?;
         Ok(Self {
             own: Runner::new(&vm, &parts.model, parts.platform.clock(), mirror.annex(), 0)?,
@@ -145,6 +146,8 @@ impl UserOnly {
         self.arrived.push_back(outcome.map(|outcome| {
             let Outcome { reason, in_flight, missed, in_guest, useful } = outcome;
             self.missed[id] = missed;
+            // The mirror may be withholding this code.
+            let reason = if missed == Some(state.rip) { Reason::Unfit } else { reason };
             Return { id, state, reason, in_flight, in_guest, useful }
         }));
     }
@@ -172,10 +175,13 @@ impl UserOnly {
 }
 
 impl Engine for UserOnly {
-    /// PVM ignores CR4.TSD, and POPF there never changes IF.
+    /// PVM ignores CR4.TSD, and POPF there never changes IF. It has the host's descriptor tables,
+    /// and drops NT and the selectors in FS and GS.
     fn admits(&self, sys: &SystemState, flags: u64) -> bool {
         let user = sys.cpl == 3 && sys.code_bits() == 64 && flags & rflags::IOPL != rflags::IOPL;
-        user && sys.cr4 & cr4::TSD == 0 && is_plain(sys, flags)
+        let selectors = [sys.ldtr, sys[Sreg::Fs], sys[Sreg::Gs]].map(|segment| segment.selector);
+        let kept = selectors == [0; 3] && flags & rflags::NT == 0 && sys.cr4 & cr4::TSD == 0;
+        user && kept && is_plain(sys, flags)
     }
 
     fn is_summoned(&self, id: usize, flags: u64) -> bool {

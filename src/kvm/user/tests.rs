@@ -68,7 +68,7 @@ fn change_an_entry(ram: &Ram, random: &mut fastrand::Rng) {
 #[test]
 fn nothing_is_stale_after_a_flush_and_no_entry_is_ever_taken_back() {
     let (ram, mut random) = (Ram::new(RAM).unwrap(), fastrand::Rng::with_seed(1));
-    let mut mirror = Mirror::new(&ram).unwrap();
+    let mut mirror = Mirror::new(&ram, false).unwrap();
     let annex = mirror.annex().clone();
     let addresses: Vec<u64> = (0..FEW.pow(4))
         .map(|n| (0..4).map(|level| (n / FEW.pow(level) % FEW) << (12 + 9 * level)).sum())

@@ -14,7 +14,9 @@ pub static HOST_IS_AMD: LazyLock<bool> = LazyLock::new(|| __cpuid(0).ebx.to_le_b
 fn reason_to_leave_out(code: Code) -> Option<&'static str> {
     Some(match (code.mnemonic(), code) {
         (M::Cpuid | M::Xgetbv, _) => "it describes the CPU, and the host is not the model",
-        (M::Rdtsc | M::Rdtscp | M::Rdpmc | M::Rdrand, _) => "its result differs from run to run",
+        (M::Rdtsc | M::Rdtscp | M::Rdpid | M::Rdpmc | M::Rdrand, _) => {
+            "its result differs from run to run"
+        }
         (M::Syscall | M::Sysenter, _) => "it would call the host's kernel",
         (M::Sgdt | M::Sidt | M::Sldt | M::Str | M::Smsw, _) => "it shows the host kernel's state",
         (M::Cli | M::Sti, _) => "it needs I/O privilege",

@@ -44,7 +44,7 @@ pub fn excused(instruction: &Instruction, host: &Outcome, ours: &Outcome) -> Exc
         // The pieces of a wide operand, in either order.
         || is_wide && are(PF, PF) && !*HOST_IS_AMD && host.cr2.abs_diff(ours.cr2) < 32
         || stops_short && about_memory
-        || !*HOST_IS_AMD && about_memory && blame_different_strings(instruction, host, ours)
+        || about_memory && blame_different_strings(instruction, host, ours)
         // Intel's CPUs check the lower bound before they read the upper one.
         || !*HOST_IS_AMD && mnemonic == M::Bound && vectors[0] == BR && ours_is_about_memory
         // How many of their bytes are fetched.
@@ -63,8 +63,8 @@ pub fn excused(instruction: &Instruction, host: &Outcome, ours: &Outcome) -> Exc
     }
 }
 
-/// Whether the host's fault is that of the second operand of CMPS, which Intel's CPUs read first,
-/// and ours that of the first. Only a page fault names its address.
+/// Whether the host's fault is that of the second operand of CMPS, which Intel's CPUs and Zen 4
+/// read first, and ours that of the first, as on Zen 5. Only a page fault names its address.
 fn blame_different_strings(instruction: &Instruction, host: &Outcome, ours: &Outcome) -> bool {
     let pointers = match (instruction.op0_kind(), instruction.op1_kind()) {
         (OpKind::MemorySegSI, OpKind::MemoryESDI) => [Register::SI, Register::DI],
