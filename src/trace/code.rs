@@ -45,6 +45,8 @@ struct Known {
     page: Page,
     number: u32,
     checked: u64,
+    /// How many files the trace had then.
+    files: u64,
 }
 
 pub struct Code {
@@ -91,21 +93,24 @@ impl Code {
         if let Some(known) = known.filter(|known| now.abs_diff(known.checked) < FRESH) {
             return known.number;
         }
-        let old = known.map(|known| (known.page, known.number));
+        let old = known.map(|known| (known.page, known.number, known.files));
         let frame = cpu.physical(Linear(address));
         let bytes = frame.map_or([0; _], |frame| read_page(&self.ram, frame));
         let hash = xxh3_64(&bytes);
-        let is_new = old.is_none_or(|(page, _)| page.hash != hash);
+        let is_new = old.is_none_or(|(page, ..)| page.hash != hash);
         let image = cpu.system().long_mode().then(|| self.image(cr3, address, now, is_new));
         let page = Page { address, hash, image: image.flatten() };
-        let number = old.filter(|(old, _)| *old == page).map(|(_, number)| number);
+        // User code without an image is put down to the latest file that has the same page.
+        let files = self.trace.define_files(&mut self.encoder);
+        let is_placed = page.image.is_some() || address >> 47 != 0;
+        let same = old.filter(|&(old, _, then)| old == page && (is_placed || then == files));
+        let number = same.map(|(_, number, _)| number);
         let number = number.unwrap_or_else(|| self.define_page(cr3, page, &bytes, now));
-        self.pages.insert((cr3, address), Known { page, number, checked: now });
+        self.pages.insert((cr3, address), Known { page, number, checked: now, files });
         number
     }
 
     fn define_page(&mut self, cr3: u64, page: Page, bytes: &[u8], now: u64) -> u32 {
-        self.trace.define_files(&mut self.encoder);
         // The image stays, but modules come and go.
         let may_be_module = page.address >= LINUX_MODULES;
         match self.next_scan {

@@ -31,6 +31,7 @@ impl File {
 pub struct Files {
     /// Those that are not in the trace yet.
     pub opened: Vec<File>,
+    pub defined: u64,
     /// A build opens its compiler again and again. By device, inode, size and time of change.
     hashes: HashMap<(u64, u64, u64, i64, i64), u64>,
 }

@@ -72,11 +72,14 @@ impl Trace {
         self.0.lock().files.opened.push(format::File::holding(bytes, path));
     }
 
-    /// Adds the files that were noted since this was last called.
-    pub(super) fn define_files(&self, encoder: &mut Encoder) {
-        for file in self.0.lock().files.opened.drain(..) {
+    /// Adds the files that were noted since this was last called. Returns how many there are in all.
+    pub(super) fn define_files(&self, encoder: &mut Encoder) -> u64 {
+        let Files { opened, defined, .. } = &mut self.0.lock().files;
+        for file in opened.drain(..) {
             encoder.define(&Definition::File(file));
+            *defined += 1;
         }
+        *defined
     }
 
     /// Empties `encoder` into the file. Returns whether all is well.
