@@ -7,6 +7,8 @@ mod asf;
 mod boot;
 mod cli;
 mod devices;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod gdb;
 mod inject;
 mod interp;

@@ -36,6 +36,13 @@ impl Kernel {
         matches!(self.protocol, Protocol::Linux(_))
     }
 
+    /// Whether `file` is plainly no initrd for this kernel. A module of other kernels may be anything.
+    pub fn rejects_as_initrd(&self, file: &[u8]) -> bool {
+        self.is_linux()
+            && !foreign::is_initrd(file)
+            && (Linux::is_bzimage(file) || file.starts_with(b"\x7FELF"))
+    }
+
     /// The file, unpacked as far as the host can.
     pub fn bytes(&self) -> &[u8] {
         match &self.protocol {

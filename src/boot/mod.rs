@@ -11,6 +11,8 @@ mod linux;
 mod map;
 mod multiboot;
 mod pvh;
+#[cfg(any(test, fuzzing))]
+pub mod samples;
 #[cfg(test)]
 mod tests;
 

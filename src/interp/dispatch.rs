@@ -66,7 +66,7 @@ pub struct Manner {
 
 impl Cpu {
     /// Runs for `turn` instructions, or until the machine's only region opens.
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn run(&mut self, mut turn: u64, exact: bool) -> Pause {
         self.resume(&mut turn, Manner { exact, until_region: true, ..Manner::default() })
     }

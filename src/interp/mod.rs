@@ -15,6 +15,8 @@ mod insn;
 mod mmu;
 mod op;
 mod system;
+#[cfg(any(test, fuzzing))]
+pub mod testbed;
 #[cfg(test)]
 mod tests;
 mod width;

@@ -23,13 +23,18 @@ const INPUT_RETRY: Duration = Duration::from_millis(5);
 /// initrd nor a root among its disks.
 pub fn boot(
     options: &Options,
-    initrd: Option<&Path>,
+    initrd_path: Option<&Path>,
     append: &str,
     hardware: &Hardware,
 ) -> Result<Finished, Error> {
-    let mut initrd = initrd.map(|path| read_initrd(path, options.memory)).transpose()?;
+    let mut initrd = initrd_path.map(|path| read_initrd(path, options.memory)).transpose()?;
     let path = lookup::kernel(options.kernel.as_deref())?;
     let kernel = Kernel::open(&path)?;
+    if let Some((path, initrd)) = initrd_path.zip(initrd.as_ref())
+        && kernel.rejects_as_initrd(initrd)
+    {
+        return Err(Error::NotAnInitrd(path.into()));
+    }
     options.note_kernel(&path);
     let names_root = append.split_whitespace().any(|word| word.starts_with("root="));
     let root =

@@ -32,6 +32,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 pub use self::boot::boot;
+#[cfg(any(test, fuzzing))]
+pub use self::elf::Elf;
 pub use self::hardware::{Disk, Hardware};
 pub use self::run::{built_in_program, demo, run};
 pub use self::signals::die_of;
@@ -123,6 +125,8 @@ pub enum Error {
     Initrd { path: PathBuf, source: io::Error },
     #[error("the initrd {} is larger than the guest's memory; raise --memory", .0.display())]
     InitrdTooLarge(PathBuf),
+    #[error("{} is a kernel or a program, not an initrd; a kernel goes to --kernel", .0.display())]
+    NotAnInitrd(PathBuf),
     #[error("cannot {action}: {source}")]
     Host { action: &'static str, source: io::Error },
     #[error("the guest kernel panicked: {0}")]

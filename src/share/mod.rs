@@ -57,12 +57,11 @@ pub struct Share {
 impl Share {
     /// Shares the host's root, read-only but for the folders in `writable`.
     pub fn new(writable: &[PathBuf]) -> Result<Self, Error> {
-        Ok(Self {
-            tree: Tree::new(Path::new("/"), writable)?,
-            session: None,
-            on_read: None,
-            steady: None,
-        })
+        Self::of(Path::new("/"), writable)
+    }
+
+    pub fn of(root: &Path, writable: &[PathBuf]) -> Result<Self, Error> {
+        Ok(Self { tree: Tree::new(root, writable)?, session: None, on_read: None, steady: None })
     }
 
     /// Hides what differs between runs on the same files, and dates changes by `clock`.

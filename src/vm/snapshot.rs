@@ -60,12 +60,14 @@ impl Snapshot {
             state: &self.state,
             attachment,
         })?;
-        file.write_all(&description)?;
-        file.write_all(
-            [description.len() as u64, hash(&description), TAG]
-                .map(u64::to_le_bytes)
-                .as_flattened(),
-        )
+        Self::close(file, &description)
+    }
+
+    /// Writes what follows the image of RAM.
+    pub fn close(file: &mut File, description: &[u8]) -> io::Result<()> {
+        file.write_all(description)?;
+        let trailer = [description.len() as u64, hash(description), TAG];
+        file.write_all(trailer.map(u64::to_le_bytes).as_flattened())
     }
 
     pub fn read<T: DeserializeOwned>(file: &File) -> io::Result<(Self, T)> {

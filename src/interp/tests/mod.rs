@@ -4,7 +4,8 @@ mod asf_oracle;
 mod asf_rulings;
 mod differential;
 mod fixture;
-pub mod harness;
 mod supervision;
 mod system;
 mod vendor;
+
+pub use super::testbed::harness;

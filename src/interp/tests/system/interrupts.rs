@@ -16,23 +16,6 @@ const NMI: u64 = 0x400;
 const INIT: u64 = 0x4500;
 const STARTUP: u64 = 0x600;
 
-impl Machine {
-    /// Has vCPU 0 send a message to itself.
-    pub(super) fn signal(&mut self, command: u64) {
-        let (shared, sys) = (&self.interpreter, &mut self.cpus[0].sys);
-        for (msr, value) in [(0x1B, 0xFEE0_0D00), (0x80F, 0x1FF), (0x830, command)] {
-            assert!(shared.platform.wrmsr(
-                0,
-                sys,
-                &shared.model,
-                msr,
-                value,
-                &crate::devices::Unwatched
-            ));
-        }
-    }
-}
-
 #[test]
 fn a_waiting_interrupt_is_taken_one_instruction_after_sti() {
     let cases: [(&[u8], u8, u64); 6] = [

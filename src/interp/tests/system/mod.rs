@@ -4,14 +4,13 @@ mod code;
 mod debug;
 mod events;
 mod fpu;
-mod fuzz;
 mod gates;
 mod interrupts;
 mod memory;
 mod real;
 mod segments;
 
-use super::harness::{Delivery, Machine};
+use super::harness::{Delivery, Machine, gate};
 use crate::interp::Pause;
 use crate::interp::cpu::slot;
 use crate::x86::exception::{Exception, vector};
@@ -33,16 +32,6 @@ fn gp(code: u16) -> Exception {
 fn segment(selector: u16, dpl: u16, kind: u16, base: u64, limit: u32) -> Segment {
     let attributes = attr::PRESENT | attr::USER | dpl << attr::DPL_SHIFT | kind;
     Segment { base, limit, selector, attributes }
-}
-
-/// The first eight bytes of a present gate.
-fn gate(kind: u16, dpl: u16, code: u16, offset: u64, parameter: u64) -> u64 {
-    let attributes = u64::from(attr::PRESENT | dpl << attr::DPL_SHIFT | kind);
-    offset >> 16 << 48
-        | attributes << 40
-        | parameter << 32
-        | u64::from(code) << 16
-        | offset & 0xFFFF
 }
 
 impl Machine {

@@ -1,9 +1,9 @@
 //! Random code, run from random states. Whatever it does, the monitor neither panics nor hangs.
 
+use arbitrary::Unstructured;
 use fastrand::Rng;
 
-use super::super::harness::{CODE, DATA, GDT, HANDLERS, IDT, Machine, Mode, STACK, TSS, selector};
-use super::gate;
+use super::harness::{CODE, DATA, GDT, HANDLERS, IDT, Machine, Mode, STACK, TSS, gate, selector};
 use crate::asf::{Isa, Model};
 use crate::interp::op::MAX_BLOCK;
 use crate::interp::{Cpu, Pause};
@@ -124,11 +124,9 @@ fn take_turn(cpu: &mut Cpu, random: &mut Rng) -> bool {
         && !(HANDLERS..HANDLERS + 0x1000).contains(&cpu.rip())
 }
 
-/// Returns how many instructions ran.
-fn fuzz(seed: u64) -> u64 {
-    let random = &mut Rng::with_seed(seed);
-    let mode = [Mode::Real, Mode::Protected, Mode::Compatibility, Mode::Long, Mode::Long]
-        [seed as usize % 5];
+/// Two vCPUs in one of the modes, and their first states.
+fn scrambled_machine(mode: usize, random: &mut Rng) -> (Machine, [CpuState; 2]) {
+    let mode = [Mode::Real, Mode::Protected, Mode::Compatibility, Mode::Long, Mode::Long][mode % 5];
     let cpl = if mode == Mode::Real { 0 } else { pick(random, &[0, 0, 3]) };
     let isa = pick(random, &[Isa::Spec, Isa::Micro2010]);
     let model =
@@ -137,6 +135,33 @@ fn fuzz(seed: u64) -> u64 {
     let first = [0, 1].map(|id| machine.cpus[id].state());
     scramble_memory(&machine, random);
     machine.signal(pick(random, &[0x40, 0x400]));
+    (machine, first)
+}
+
+/// The input seeds the machine, and then gives each vCPU's code and some of its registers.
+pub fn guided(input: &mut Unstructured) -> arbitrary::Result<()> {
+    let random = &mut Rng::with_seed(input.arbitrary::<u16>()?.into());
+    let (mut machine, first) = scrambled_machine(input.choose_index(5)?, random);
+    for (id, first) in first.iter().enumerate() {
+        let mut state = scrambled(first, random);
+        for _ in 0..input.int_in_range(0..=3)? {
+            state.gpr[input.choose_index(16)?] = input.arbitrary()?;
+        }
+        let length = usize::from(input.arbitrary::<u8>()?);
+        machine.write(state.rip, input.bytes(length.min(input.len()))?);
+        machine.cpus[id].set_state(&state);
+    }
+    let mut going = [true; 2];
+    for id in [0, 1].repeat(8) {
+        going[id] = going[id] && take_turn(&mut machine.cpus[id], random);
+    }
+    Ok(())
+}
+
+/// Runs many programs on one machine. Returns how many instructions ran.
+fn fuzz(seed: u64) -> u64 {
+    let random = &mut Rng::with_seed(seed);
+    let (mut machine, first) = scrambled_machine(seed as usize, random);
     let mut pristine = vec![0; 0x1_0000];
     let saved = [0, first[0].sys.cr3].map(|at| {
         machine.ram.read(GuestAddress(at), &mut pristine);

@@ -8,7 +8,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use crate::asf::{Asf, Isa, Model};
-use crate::devices::{Clock, Platform, PlatformConfig, Wake};
+use crate::devices::{Clock, Platform, PlatformConfig, Unwatched, Wake};
 use crate::interp::{Cpu, Interpreter, Pause};
 use crate::memory::{GuestAddress, PAGE_SIZE, Ram};
 use crate::x86::bits::{cr0, cr4, efer, xcr0};
@@ -82,9 +82,9 @@ pub struct Delivery {
     pub stack: Option<(u16, u64)>,
 }
 
-struct Unwatched;
+pub struct Sleepless;
 
-impl Wake for Unwatched {
+impl Wake for Sleepless {
     fn cpu(&self, _: usize) {}
     fn machine(&self) {}
 }
@@ -111,7 +111,7 @@ impl Machine {
             ram: ram.clone(),
             clock: Clock::starting_at_zero(),
             console: Box::new(io::sink()),
-            wake: Arc::new(Unwatched),
+            wake: Arc::new(Sleepless),
             peripherals: Default::default(),
         }));
         let cpu_model = Arc::new(CpuModel::for_host(cpus, model.guaranteed_capacity()));
@@ -243,8 +243,16 @@ impl Machine {
                 id,
                 GuestAddress(register),
                 &value.to_le_bytes(),
-                &crate::devices::Unwatched,
+                &Unwatched,
             );
+        }
+    }
+
+    /// Has vCPU 0 send a message to itself.
+    pub fn signal(&mut self, command: u64) {
+        let (shared, sys) = (&self.interpreter, &mut self.cpus[0].sys);
+        for (msr, value) in [(0x1B, 0xFEE0_0D00), (0x80F, 0x1FF), (0x830, command)] {
+            assert!(shared.platform.wrmsr(0, sys, &shared.model, msr, value, &Unwatched));
         }
     }
 
@@ -323,6 +331,16 @@ pub fn flat_segment(selector: u16) -> Segment {
         _ => attr::FLAT_DATA,
     };
     Segment::flat(selector, attributes)
+}
+
+/// The first eight bytes of a present gate.
+pub fn gate(kind: u16, dpl: u16, code: u16, offset: u64, parameter: u64) -> u64 {
+    let attributes = u64::from(attr::PRESENT | dpl << attr::DPL_SHIFT | kind);
+    offset >> 16 << 48
+        | attributes << 40
+        | parameter << 32
+        | u64::from(code) << 16
+        | offset & 0xFFFF
 }
 
 fn task_segment() -> Segment {
