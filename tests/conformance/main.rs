@@ -77,14 +77,20 @@ fn conforms(host: Host, native: Native, changes: &str) -> Vec<Outcome> {
     outcomes
 }
 
-fn conforms_under_forced_changes(host: Host, native: Native, changes: &str) {
-    let outcomes = conforms(host, native, changes);
-    for figure in ["native_entries", "forced_exits", "asf_traps"] {
-        let each = outcomes.iter().map(|outcome| outcome.stats["engine"][figure].as_u64().unwrap());
-        let total: u64 = each.sum();
-        println!("{figure}: {total}");
-        assert!(total > 100, "only {total} {figure}");
-    }
+/// How long a stay must be for a recall to find the vCPU under way depends on the host and its
+/// load. So the suite runs with each of `settings` in turn, until enough has happened.
+fn conforms_under_forced_changes(host: Host, native: Native, settings: &[&str]) {
+    let mut totals = ["native_entries", "forced_exits", "asf_traps"].map(|figure| (figure, 0));
+    let enough = settings.iter().cycle().take(16).any(|changes| {
+        for outcome in conforms(host, native, changes) {
+            for (figure, total) in &mut totals {
+                *total += outcome.stats["engine"][*figure].as_u64().unwrap();
+            }
+        }
+        println!("{changes}: {totals:?}");
+        totals.iter().all(|&(_, total)| total > 100)
+    });
+    assert!(enough, "only {totals:?}");
 }
 
 fn native_here() -> Native {
@@ -105,7 +111,7 @@ fn kvm_amd_conforms() {
 
 #[test]
 fn kvm_amd_conforms_under_forced_changes() {
-    conforms_under_forced_changes(Host::Rig, Native::Everything, "3000,5000");
+    conforms_under_forced_changes(Host::Rig, Native::Everything, &["3000,5000"]);
 }
 
 #[test]
@@ -117,7 +123,7 @@ fn this_machines_kvm_conforms() {
 #[test]
 #[ignore = "needs /dev/kvm"]
 fn this_machines_kvm_conforms_under_forced_changes() {
-    conforms_under_forced_changes(Host::Kvm, native_here(), "300,200");
+    conforms_under_forced_changes(Host::Kvm, native_here(), &["300,200", "300,600", "300,2000"]);
 }
 
 /// The runs compare the claims of each topic. This compares the topics.

@@ -1,6 +1,6 @@
 //! A run for each boundary.
 
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use super::support::{Asfvm, Host, Run};
 use super::{injecting, kernel, make};
@@ -14,7 +14,11 @@ pub fn failures(run: &Run) -> Vec<u64> {
 #[test]
 fn a_sweep_finds_the_handler_that_trusts_the_frame() {
     let [trusting, corrected] = make(&["-Cexamples/inject"], ["trusting.elf", "corrected.elf"]);
-    let boot = |kernel, specs| injecting(Asfvm::new(Host::Interp, "boot", kernel), specs).run();
+    // The commands that a sweep prints name its input, which must outlast the run.
+    let boot = |kernel, specs| {
+        let asfvm = injecting(Asfvm::new(Host::Interp, "boot", kernel), specs);
+        asfvm.run_with(|command| _ = command.stdin(Stdio::null()))
+    };
     boot(&trusting, &[]).exits(0).prints("total 42, pins 0");
 
     let found = boot(&trusting, &["exception=PF,offset=sweep"]).exits(1);

@@ -1,6 +1,9 @@
 //! Whatever goes wrong ends with a message and the documented exit status.
 
-use std::fs;
+use std::fs::{self, Permissions};
+use std::io::Read;
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
 
@@ -57,6 +60,46 @@ fn missing_and_wrong_files() {
     let endless = ["--memory", "64M", "--initrd", "/dev/zero"];
     interpreted("boot").args(endless).run().exits(125).complains("--memory");
     with_tiny_kernel("run", "hlt", &["true"]).exits(125).complains("not a Linux kernel");
+}
+
+#[test]
+fn swapped_arguments_and_an_overlong_command_line() {
+    let (folder, kernel) = (scratch(), Linux::get("default").image);
+    let initrd = folder.path().join("initrd.gz");
+    fs::write(&initrd, succeed(Command::new("sh").args(["-c", "echo 070701 | gzip"]))).unwrap();
+    let swapped = Asfvm::new(Host::Interp, "boot", &initrd).arg("--initrd").arg(&kernel);
+    swapped.run().exits(125).complains("--initrd");
+    interpreted("boot").arg("--initrd").arg(&kernel).run().exits(125).complains("--kernel");
+    interpreted("boot")
+        .args(["--append", &"x".repeat(3000)])
+        .run()
+        .exits(125)
+        .complains("--append");
+}
+
+#[test]
+fn a_decompression_bomb() {
+    let folder = scratch();
+    let (bomb, zeros) = (folder.path().join("bomb"), std::io::repeat(0).take(2 << 30));
+    zstd::stream::copy_encode(zeros, fs::File::create(&bomb).unwrap(), 1).unwrap();
+    Asfvm::new(Host::Interp, "boot", &bomb).run().exits(125).complains("limit of 512 MiB");
+}
+
+#[test]
+fn a_kernel_that_the_user_may_not_read() {
+    const NOBODY: u32 = 65534;
+    let folder = scratch();
+    let [copy, kernel] = ["asfvm", "kernel"].map(|name| folder.path().join(name));
+    fs::set_permissions(&folder, Permissions::from_mode(0o755)).unwrap();
+    // Another thread's child could inherit a descriptor of ours, and keep the copy busy.
+    succeed(Command::new("cp").arg(ASFVM).arg(&copy));
+    fs::File::create(&kernel).unwrap().set_permissions(Permissions::from_mode(0o000)).unwrap();
+    let mut command = Command::new(copy);
+    if rustix::process::geteuid().is_root() {
+        command.uid(NOBODY).gid(NOBODY);
+    }
+    let run = Run::from(command.args(["boot", "--kernel"]).arg(kernel).output().unwrap());
+    run.exits(125).complains("may not read");
 }
 
 #[test]

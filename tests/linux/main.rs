@@ -7,6 +7,7 @@ mod asf;
 mod failures;
 mod files;
 mod hardware;
+mod kernels;
 mod lookup;
 mod native;
 mod programs;
