@@ -44,16 +44,17 @@ fn sparse(bench: &mut Bench) {
 }
 
 fn dense(bench: &mut Bench) {
-    let name = "regions-1";
-    if bench.wants(name) {
-        let regions = bench.workload(name).regions as f64;
-        let sides = bench.compare([(name, Auto), (name, Host)]);
-        bench.judge(name, sides.map(|side| side.seconds * 1e9 / regions), "ns", Some(15.0));
+    for (name, most) in [("regions-1", Some(15.0)), ("regions-called", None)] {
+        if bench.wants(name) {
+            let regions = bench.workload(name).regions as f64;
+            let sides = bench.compare([(name, Auto), (name, Host)]);
+            bench.judge(name, sides.map(|side| side.seconds * 1e9 / regions), "ns", most);
+        }
     }
 }
 
 fn trace(bench: &mut Bench) {
-    for name in ["regions-1", "regions-shared", "lines-20"] {
+    for name in ["regions-1", "regions-called", "regions-shared", "lines-20"] {
         times(bench, name, [Traced, Auto], Some(2.0));
     }
 }

@@ -98,6 +98,7 @@ pub fn all(built: &Path, seconds: impl FnOnce(&Workload) -> f64) -> Vec<Workload
         broken_up("syscall-30us-1", 1, SORTS / 10, "syscall", 30.0),
         broken_up("syscall-2us-1", 1, SORTS / 10, "syscall", 2.0),
         regions("regions-1", 1, 10 * REGIONS, "2"),
+        regions("regions-called", 1, 5 * REGIONS, "2 called"),
         regions("regions-few", 1, REGIONS, "2"),
         regions("regions-2", 2, REGIONS, "2"),
         regions("regions-20", 20, REGIONS / 10, "2"),

@@ -1,16 +1,17 @@
 /*
- * Usage: regions THREADS REGIONS LINES [shared]
+ * Usage: regions THREADS REGIONS LINES [shared|called]
  *
  * Each thread commits REGIONS regions that add one to each of LINES lines: its own, or with
  * `shared` the same for all. A CPU without ASF does one LOCK CMPXCHG for each region instead, and
- * prints the same totals.
+ * prints the same totals. Two lines of its own take a loop in assembly, as the LOCK CMPXCHG does
+ * not make a call either. The rest, and `called`, go through asf_region.
  */
 #include "threads.h"
 
 #define MAX_LINES 256
 
 static long regions, lines;
-static bool shared;
+static bool shared, called;
 static struct line counters[MAX_THREADS][MAX_LINES];
 
 static void add_to_two(void *first)
@@ -20,6 +21,23 @@ static void add_to_two(void *first)
 
 	asf_store(&line[0].value, a + 1);
 	asf_store(&line[1].value, b + 1);
+}
+
+static void loop_over_two(struct line *line, long left)
+{
+	long a, b;
+
+	for (; left > 0; left--)
+		__asm__ volatile("1: " ASF_SPECULATE "jnz 1b\n\t"
+				 ASF_LOCK "mov %[first], %[a]\n\t"
+				 ASF_LOCK "mov %[second], %[b]\n\t"
+				 "inc %[a]; inc %[b]\n\t"
+				 ASF_LOCK "mov %[a], %[first]\n\t"
+				 ASF_LOCK "mov %[b], %[second]\n\t"
+				 ASF_COMMIT
+				 : [a] "=&r"(a), [b] "=&r"(b), [first] "+m"(line[0].value),
+				   [second] "+m"(line[1].value)
+				 : : "rax", "cc");
 }
 
 static void add_to_all(void *first)
@@ -33,8 +51,11 @@ static void *with_asf(void *thread)
 	struct line *own = counters[shared ? 0 : (long)thread];
 	void (*body)(void *) = lines == 2 ? add_to_two : add_to_all;
 
-	for (long left = regions; left > 0;)
-		left -= !asf_region(body, own);
+	if (lines == 2 && !shared && !called)
+		loop_over_two(own, regions);
+	else
+		for (long left = regions; left > 0;)
+			left -= !asf_region(body, own);
 	return NULL;
 }
 
@@ -55,9 +76,10 @@ static void *with_cmpxchg(void *thread)
 int main(int count, char **arguments)
 {
 	if (count < 4 || (lines = atol(arguments[3])) < 1 || lines > MAX_LINES)
-		errx(2, "usage: regions THREADS REGIONS LINES [shared], with 1 to %d lines", MAX_LINES);
+		errx(2, "usage: regions THREADS REGIONS LINES [shared|called], with 1 to %d lines", MAX_LINES);
 	regions = atol(arguments[2]);
-	shared = count > 4;
+	shared = count > 4 && !strcmp(arguments[4], "shared");
+	called = count > 4 && !strcmp(arguments[4], "called");
 	run_threads(atol(arguments[1]), asf_capacity() ? with_asf : with_cmpxchg);
 	for (int thread = 0; thread < atol(arguments[1]); thread++) {
 		long total = 0;
