@@ -1,7 +1,7 @@
 /*
  * A lock-free queue that lacks one declarator, and so loses an item now and then. -DFIXED adds it.
  *
- *   cc -O2 -pthread -Ifirmware/include examples/seeds/queue.c -o queue
+ *   cc -O2 -pthread -Isdk/include examples/seeds/queue.c -o queue
  *   asfvm run --seeds 1..20 ./queue
  */
 #include <asf.h>
