@@ -10,6 +10,7 @@ use super::{CpuSet, Intent, Line, LineData, LineMemory, Model, PerCpu};
 
 /// The buffer of one CPU.
 #[derive(Debug)]
+#[repr(align(64))]
 struct Held {
     lines: Vec<Line>,
     backups: Vec<(Line, LineData)>,
@@ -84,11 +85,45 @@ impl Buffers {
     pub fn raise(&mut self, cpu: usize, line: Line, state: State, memory: &impl LineMemory) {
         self.directory.join(cpu, line, state);
         if state == State::Modified {
-            // Unlike `push`, this copies the line only once.
-            self.held[cpu]
-                .backups
-                .extend(std::iter::once(line).map(|line| (line, memory.read_line(line))));
+            self.held[cpu].backups.push((line, memory.read_line(line)));
         }
+    }
+
+    /// Reserves and raises a line for reading, if that is simple. A list that would have to grow
+    /// is not: without that call, an instruction's handler needs no frame.
+    #[inline(always)]
+    pub fn try_share(&mut self, cpu: usize, line: Line) -> bool {
+        let Some(holders) = self.directory.at_home(line) else { return false };
+        if holders.cpus.contains(cpu) {
+            return true;
+        }
+        let Held { lines, occupancy, .. } = &mut self.held[cpu];
+        let welcome = holders.cpus.is_empty() || holders.state == State::Shared;
+        let fits = welcome && lines.len() != lines.capacity() && occupancy.take_way(line);
+        if fits {
+            lines.push(line);
+            holders.add(cpu, State::Shared);
+        }
+        fits
+    }
+
+    /// The same for a store to a line that `cpu` alone protects.
+    #[inline(always)]
+    pub fn try_modify(&mut self, cpu: usize, line: Line, data: impl FnOnce() -> LineData) -> bool {
+        let holders = self.directory.at_home(line);
+        let Some(Holders { state, .. }) = holders.filter(|holders| holders.cpus.is_only(cpu))
+        else {
+            return false;
+        };
+        let Held { backups, occupancy, .. } = &mut self.held[cpu];
+        if *state != State::Modified {
+            if backups.len() == backups.capacity() || !occupancy.stores_are_free() {
+                return false;
+            }
+            backups.push((line, data()));
+            *state = State::Modified;
+        }
+        true
     }
 
     /// Releases a line, unless it is modified or not protected.

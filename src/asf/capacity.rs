@@ -58,23 +58,31 @@ impl Occupancy {
         &mut self.in_set[usize::from(line.0 as u8 & (self.geometry.sets - 1) as u8)]
     }
 
-    /// Takes room for a line that is not yet protected. Returns whether there was any.
+    /// Takes a way of its set for a line that is not yet protected. Returns whether one was free.
+    #[inline(always)]
+    pub fn take_way(&mut self, line: Line) -> bool {
+        let ways = self.geometry.ways;
+        let taken = self.set(line);
+        (*taken < ways).then(|| *taken += 1).is_some()
+    }
+
+    /// The same, or else an entry of the load queue.
     #[inline(always)]
     pub fn protect(&mut self, line: Line) -> bool {
-        if *self.set(line) < self.geometry.ways {
-            *self.set(line) += 1;
-        } else if self.spilled.len() < self.geometry.loads.into() {
-            self.spilled.push(line);
-        } else {
-            return false;
-        }
-        true
+        let has_entry = self.spilled.len() < self.geometry.loads.into();
+        self.take_way(line) || has_entry.then(|| self.spilled.push(line)).is_some()
+    }
+
+    /// Whether a store takes no room, whichever protected line it goes to.
+    #[inline(always)]
+    pub fn stores_are_free(&self) -> bool {
+        self.spilled.is_empty()
     }
 
     /// Takes room for the first store to a protected line. Returns whether there was any.
     #[inline(always)]
     pub fn modify(&mut self, line: Line) -> bool {
-        self.spilled.is_empty() || self.modify_with_spills(line)
+        self.stores_are_free() || self.modify_with_spills(line)
     }
 
     #[inline(never)]

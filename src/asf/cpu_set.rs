@@ -44,6 +44,10 @@ impl CpuSet {
         self.0 >> cpu & 1 != 0
     }
 
+    pub fn is_only(self, cpu: usize) -> bool {
+        self.0 == 1 << cpu
+    }
+
     pub fn insert(&mut self, cpu: usize) {
         self.0 |= 1 << cpu;
     }

@@ -22,6 +22,14 @@ pub struct Holders {
     pub state: State,
 }
 
+impl Holders {
+    #[inline(always)]
+    pub fn add(&mut self, cpu: usize, state: State) {
+        self.cpus.insert(cpu);
+        self.state = state;
+    }
+}
+
 const NOBODY: Holders = Holders { cpus: CpuSet::EMPTY, state: State::Shared };
 
 /// Its line is never in the map, whether or not anybody holds it.
@@ -68,19 +76,23 @@ impl Directory {
         self.displaced.get(&line).copied().unwrap_or(NOBODY)
     }
 
+    /// The holders of `line`, if its slot is its own or free.
+    #[inline(always)]
+    pub fn at_home(&mut self, line: Line) -> Option<&mut Holders> {
+        let slot = &mut self.slots[slot(line)];
+        if slot.line != line {
+            (slot.holders.cpus.is_empty() && slot.displaced == 0).then(|| slot.line = line)?;
+        }
+        Some(&mut slot.holders)
+    }
+
     /// Adds `cpu` to the holders of `line`, which is in `state` from now on.
     #[inline(always)]
     pub fn join(&mut self, cpu: usize, line: Line, state: State) {
-        let slot = &mut self.slots[slot(line)];
-        let holders = if slot.line == line || (slot.holders.cpus.is_empty() && slot.displaced == 0)
-        {
-            slot.line = line;
-            &mut slot.holders
-        } else {
-            self.displace(line)
-        };
-        holders.cpus.insert(cpu);
-        holders.state = state;
+        match self.at_home(line) {
+            Some(holders) => holders.add(cpu, state),
+            None => self.displace(line).add(cpu, state),
+        }
     }
 
     #[cold]

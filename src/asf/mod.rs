@@ -9,6 +9,7 @@ mod capacity;
 mod cpu_set;
 mod directory;
 mod inspect;
+mod shortcut;
 mod status;
 #[cfg(test)]
 pub mod tests;

@@ -94,7 +94,20 @@ impl Direct {
             }
         };
         let target = |line| Target { line: Line(line), write_back: line * LINE < setup.uncached };
-        asf.reference(cpu, reference, &access.lines().map(target).collect::<Vec<_>>(), memory)?;
+        let targets: Vec<_> = access.lines().map(target).collect();
+        // Even CPUs take the short cuts, so that each way meets the other.
+        let done = match (reference, &targets[..], cpu % 2) {
+            (Reference::LockLoad, &[Target { line, write_back: true }], 0) => {
+                asf.try_load(cpu, line)
+            }
+            (Reference::LockStore, &[Target { line, write_back: true }], 0) => {
+                asf.try_store(cpu, line, || memory.read_line(line))
+            }
+            _ => false,
+        };
+        if !done {
+            asf.reference(cpu, reference, &targets, memory)?;
+        }
 
         let (mut ram, size, mut old) = (memory.0.borrow_mut(), access.size as usize, [0; 8]);
         let bytes = &mut ram[access.address as usize..][..size];

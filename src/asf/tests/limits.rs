@@ -47,6 +47,23 @@ fn consecutive_lines_fill_the_whole_cache_and_then_the_queues() {
 }
 
 #[test]
+fn short_cuts_serve_the_usual_cases_and_no_others() {
+    let (mut asf, memory) = (speculating(2, "llb-256"), Memory::new(9));
+    let store = |asf: &mut Asf, line| asf.try_store(0, Line(line), || [0; 64]);
+    // The long way gives the lists their room.
+    for cpu in 0..2 {
+        for reference in [Reference::LockLoad, Reference::LockStore] {
+            asf.reference(cpu, reference, &targets(cpu as u64..=cpu as u64), &memory).unwrap();
+        }
+    }
+    assert!(asf.try_load(0, Line(0)) && store(&mut asf, 0) && !asf.try_load(0, Line(1)));
+    assert!(!store(&mut asf, 2) && asf.try_load(0, Line(2)) && store(&mut asf, 2));
+    assert!(asf.try_load(1, Line(3)) && asf.try_load(0, Line(3)) && !store(&mut asf, 3));
+    asf.commit(0).unwrap();
+    assert!(!asf.try_load(0, Line(4)));
+}
+
+#[test]
 fn one_write_aborts_63_readers() {
     let (mut asf, memory) = (speculating(64, "llb-4"), Memory::new(1));
     for cpu in 0..64 {

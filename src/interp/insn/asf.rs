@@ -171,15 +171,16 @@ fn store<W: Width>(cpu: &mut Cpu, op: &Op) -> Step {
 
 #[inline(always)]
 fn load_quickly<W: Width>(cpu: &mut Cpu, op: &Op) -> Step {
-    let value: W =
-        cpu.admit_quickly(op, Indexed::<1>::linear(cpu, op), Reference::LockLoad)?.read();
+    let spot = cpu.admit_quickly::<W, false>(op, Indexed::<1>::linear(cpu, op));
+    let value = spot.ok_or(Stop::Missed)?.read();
     Reg::<0>::write::<W>(cpu, op, value.into())
 }
 
 #[inline(always)]
 fn store_quickly<W: Width>(cpu: &mut Cpu, op: &Op) -> Step {
     let (at, value) = (Indexed::<0>::linear(cpu, op), Reg::<1>::read::<W>(cpu, op)?);
-    cpu.admit_quickly(op, at, Reference::LockStore).map(|spot| spot.write(W::truncate(value)))
+    let spot = cpu.admit_quickly::<W, true>(op, at).ok_or(Stop::Missed);
+    spot.map(|spot| spot.write(W::truncate(value)))
 }
 
 fn load_xmm<T: Pod + Into<u128>, const ALIGNMENT: u64>(cpu: &mut Cpu, op: &Op) -> Step {

@@ -101,33 +101,34 @@ impl Cpu {
         if !self.careful {
             return self.tlb.spot(at, reference.stores());
         }
-        self.admit_carefully::<T, false>(at, reference)
+        self.admit_carefully(at, reference)
     }
 
-    /// The same for a quick body in a region.
+    /// The same for the quick body of a LOCK MOV. After a miss, the general body may find the line
+    /// protected already, which makes no difference to it.
     #[inline(always)]
-    pub(in crate::interp) fn admit_quickly<T: Pod>(
-        &mut self,
+    pub(in crate::interp) fn admit_quickly<T: Pod, const STORES: bool>(
+        &self,
         op: &Op,
         at: Linear,
-        reference: Reference,
-    ) -> Step<Spot<'_, T>> {
+    ) -> Option<Spot<'_, T>> {
         // Only a general body can end a turn, and turns must end amid a region's accesses.
-        if !self.has_budget(op) {
-            return Err(Stop::Missed);
-        }
-        if self.shared.recording.get() {
-            self.note_position(op);
-        }
-        self.admit_carefully::<T, true>(at, reference).ok_or(Stop::Missed)
+        (self.has_budget(op) && at.0.is_multiple_of(size_of::<T>() as u64)).then_some(())?;
+        let spot = self.tlb.spot::<T>(at, STORES).filter(|spot| spot.is_write_back())?;
+        let line = Line(spot.physical().0 / LINE_SIZE as u64);
+        let mut asf = self.shared.asf.try_borrow_mut().ok()?;
+        let granted = match STORES {
+            true => asf.try_store(self.id, line, || spot.line()),
+            false => asf.try_load(self.id, line),
+        };
+        drop(asf);
+        let noted =
+            || !self.shared.recording.get() || self.try_touch(at, line, size_of::<T>(), STORES);
+        (granted && noted()).then_some(spot)
     }
 
     #[inline(always)]
-    fn admit_carefully<T: Pod, const INLINE: bool>(
-        &self,
-        at: Linear,
-        reference: Reference,
-    ) -> Option<Spot<'_, T>> {
+    fn admit_carefully<T: Pod>(&self, at: Linear, reference: Reference) -> Option<Spot<'_, T>> {
         let (spot, len) = (self.tlb.spot::<T>(at, reference.stores())?, size_of::<T>());
         if self.rigorous || at.0 as usize % LINE_SIZE + len > LINE_SIZE {
             return None;
@@ -135,7 +136,6 @@ impl Cpu {
         let line = Line(spot.physical().0 / LINE_SIZE as u64);
         let target = Target { line, write_back: spot.is_write_back() };
         let allowed = match reference {
-            _ if INLINE => self.is_allowed(reference, target),
             Reference::Load => self.report_line::<false, false>(target),
             Reference::Store => self.report_line::<false, true>(target),
             Reference::LockLoad => self.report_line::<true, false>(target),
@@ -152,11 +152,6 @@ impl Cpu {
     }
 
     /// What ASF refuses, it refuses again in the long form.
-    #[inline(always)]
-    fn is_allowed(&self, reference: Reference, target: Target) -> bool {
-        self.shared.asf.borrow_mut().reference(self.id, reference, &[target], &*self.shared).is_ok()
-    }
-
     #[inline(never)]
     fn report_line<const LOCK: bool, const STORE: bool>(&self, target: Target) -> bool {
         let reference = match (LOCK, STORE) {
@@ -165,7 +160,7 @@ impl Cpu {
             (true, false) => Reference::LockLoad,
             (true, true) => Reference::LockStore,
         };
-        self.is_allowed(reference, target)
+        self.shared.asf.borrow_mut().reference(self.id, reference, &[target], &*self.shared).is_ok()
     }
 
     /// Replaces the memory operand by the first half of `change`'s result, and returns the second.

@@ -1,9 +1,11 @@
 //! The software TLB, which takes a linear address straight to host memory.
 
+use std::arch::x86_64::__m128i;
 use std::ptr;
 
 use bytemuck::Pod;
 
+use crate::asf::{LINE_SIZE, LineData};
 use crate::memory::{GuestAddress, PAGE_SIZE, Ram};
 use crate::x86::Linear;
 use crate::x86::paging::{Access, Mapping};
@@ -80,6 +82,17 @@ impl<T: Pod> Spot<'_, T> {
     pub fn read(self) -> T {
         // SAFETY: the TLB yields guest RAM, and any bytes are a `T`.
         unsafe { (*self.host).0 }
+    }
+
+    /// The whole line that the value begins in.
+    #[inline(always)]
+    pub fn line(self) -> LineData {
+        let start = self.host.map_addr(|address| address & !(LINE_SIZE - 1));
+        // SAFETY: the line is in the same page of guest RAM, which begins a page of the host's.
+        let parts =
+            [0, 1, 2, 3].map(|part| unsafe { (*start.cast::<Unaligned<__m128i>>().add(part)).0 });
+        // Read as bytes, it would be copied through the stack.
+        bytemuck::cast(parts)
     }
 
     #[inline(always)]

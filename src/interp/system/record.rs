@@ -182,19 +182,36 @@ impl Cpu {
         len: usize,
         reference: Reference,
     ) {
-        let (line, offset) = (Line(at.0 / LINE_SIZE as u64), at.0 % LINE_SIZE as u64);
+        let line = Line(at.0 / LINE_SIZE as u64);
         if self.shared.asf().has_victims() {
             self.shared.record_victory(self.actor(false), (at, len), reference.intent());
         }
         if self.shared.asf().state(self.id, line).is_some() {
-            let draft = &mut self.shared.recorder.borrow_mut().drafts[self.id];
-            if draft.touches.len() == draft.touches.capacity() {
-                draft.merge_touches();
+            while !self.try_touch(linear, line, len, reference.stores()) {
+                self.shared.recorder.borrow_mut().drafts[self.id].merge_touches();
             }
-            let bytes = u64::MAX >> (LINE_SIZE - len) << offset;
-            let (read, written) = if reference.stores() { (0, bytes) } else { (bytes, 0) };
-            draft.touches.push(Touch { line, address: linear.0 - offset, read, written });
         }
+    }
+
+    /// Notes an access within a protected line, unless the list of them is full.
+    #[inline(always)]
+    pub(in crate::interp) fn try_touch(
+        &self,
+        at: Linear,
+        line: Line,
+        len: usize,
+        stores: bool,
+    ) -> bool {
+        let Ok(mut recorder) = self.shared.recorder.try_borrow_mut() else { return false };
+        let touches = recorder.drafts.get_mut(self.id).map(|draft| &mut draft.touches);
+        let Some(touches) = touches.filter(|touches| touches.len() != touches.capacity()) else {
+            return false;
+        };
+        let offset = at.0 % LINE_SIZE as u64;
+        let bytes = u64::MAX >> (LINE_SIZE - len) << offset;
+        let (read, written) = if stores { (0, bytes) } else { (bytes, 0) };
+        touches.push(Touch { line, address: at.0 - offset, read, written });
+        true
     }
 
     pub(in crate::interp) fn record_release(&self, line: Line) {
