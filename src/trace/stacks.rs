@@ -44,6 +44,20 @@ enum Parent {
     Callee(usize),
 }
 
+/// A vCPU's last walk. A loop of regions makes the same one again and again.
+#[derive(Clone, Default)]
+struct Walk {
+    /// CR3, rIP, rSP and rBP.
+    start: [u64; 4],
+    /// The addresses and the values of the words that it read.
+    words: Vec<(u64, Option<u64>)>,
+    /// When the first of its nodes goes stale.
+    expiry: u64,
+    number: u32,
+    /// The part of the stack that it covered.
+    extent: Range<u64>,
+}
+
 pub struct Stacks {
     pub code: Code,
     nodes: Vec<Node>,
@@ -51,26 +65,42 @@ pub struct Stacks {
     /// By page and address.
     rules: FxHashMap<(u32, u64), Rule>,
     frame_count: u32,
-    /// For each vCPU, a CR3 and the part of a stack that was last walked.
-    extents: Vec<(u64, Range<u64>)>,
+    walks: Vec<Walk>,
 }
 
 impl Stacks {
     pub fn new(code: Code, cpus: usize) -> Self {
         let (nodes, indices, rules) = Default::default();
-        Self { code, nodes, indices, rules, frame_count: 0, extents: vec![(0, 0..0); cpus] }
+        Self { code, nodes, indices, rules, frame_count: 0, walks: vec![Walk::default(); cpus] }
     }
 
     /// The number of the stack that `cpu` has.
     #[inline]
     pub fn number(&mut self, cpu: &Cpu, standing: Standing) -> u32 {
+        let Standing { id, rip, rsp, rbp, now, .. } = standing;
+        let (start, last) = ([cpu.system().cr3, rip, rsp, rbp], &self.walks[id]);
+        let is_same = last.start.iter().zip(start).all(|(&then, now)| then == now)
+            && now < last.expiry
+            && last.words.iter().all(|&(at, word)| cpu.stack_word(at) == word);
+        if is_same { last.number } else { self.walk(cpu, standing, start) }
+    }
+
+    #[inline(never)]
+    fn walk(&mut self, cpu: &Cpu, standing: Standing, start: [u64; 4]) -> u32 {
         let Standing { id, rip, mut rsp, mut rbp, word_size, now } = standing;
+        let mut words = std::mem::take(&mut self.walks[id].words);
+        words.clear();
+        let mut read = |at| {
+            let word = cpu.stack_word(at);
+            words.push((at, word));
+            word
+        };
         if self.nodes.len() >= MOST_NODES {
             (self.nodes, self.indices, self.rules) = Default::default();
             self.code.forget();
         }
-        let cr3 = cpu.system().cr3;
-        let mut index = self.node(cpu, &standing, Parent::Space(cr3), rip);
+        let mut index = self.node(cpu, &standing, Parent::Space(start[0]), rip);
+        let mut checked = self.nodes[index].checked;
         let mut number = self.nodes[index].number.expect("an innermost frame has a number");
         for _ in 1..DEPTH {
             let Node { rule, caller, credit: 1.., .. } = self.nodes[index] else { break };
@@ -78,7 +108,7 @@ impl Stacks {
                 if from_bp { rbp } else { rsp }.wrapping_add_signed(offset.into())
             };
             let slot = locate(rule.return_address);
-            let address = (slot.wrapping_sub(rsp) < LARGEST_FRAME).then(|| cpu.stack_word(slot));
+            let address = (slot.wrapping_sub(rsp) < LARGEST_FRAME).then(|| read(slot));
             let Some(address) = address.flatten() else { break };
             index = match caller {
                 Some((last, next)) if last == address && self.nodes[next].is_fresh(now) => next,
@@ -88,26 +118,28 @@ impl Stacks {
                     next
                 }
             };
+            checked = checked.min(self.nodes[index].checked);
             let Some(outer) = self.nodes[index].number else { break };
             rbp = match rule.bp {
                 Value::Is(place) => locate(place),
                 Value::StoredAt(place) if self.nodes[index].needs_bp() => {
-                    cpu.stack_word(locate(place)).unwrap_or(0)
+                    read(locate(place)).unwrap_or(0)
                 }
                 _ => 0,
             };
             (number, rsp) =
                 (outer, slot.wrapping_add(if rule.pops { word_size.into() } else { 0 }));
         }
-        self.extents[id] = (cr3, standing.rsp.saturating_sub(RED_ZONE)..rsp);
+        let extent = standing.rsp.saturating_sub(RED_ZONE)..rsp;
+        self.walks[id] = Walk { start, words, expiry: checked + FRESH, number, extent };
         number
     }
 
     /// What the data at `address` is a part of, in a long-mode address space.
     pub fn area(&mut self, cr3: u64, address: u64, now: u64) -> Area {
-        let holds = |(space, stack): &(u64, Range<u64>)| *space == cr3 && stack.contains(&address);
+        let holds = |walk: &Walk| walk.start[0] == cr3 && walk.extent.contains(&address);
         match self.code.area(cr3, address, now) {
-            Area::Other if self.extents.iter().any(holds) => Area::Stack,
+            Area::Other if self.walks.iter().any(holds) => Area::Stack,
             area => area,
         }
     }
