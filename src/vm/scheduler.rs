@@ -189,7 +189,7 @@ impl Scheduler {
         for id in members(runnable) {
             total += self.turn(id)?;
         }
-        self.turns.end_round();
+        self.turns.end_round(self.cpus.interpreter.asf().counts().contention);
         Ok(total.div_ceil(runnable.count_ones().into()))
     }
 

@@ -4,12 +4,18 @@
 //! regions overlap as they would on real cores. Their lengths are random: in lockstep, two regions
 //! could abort each other for ever.
 //!
-//! A seed also varies the turns outside regions, in phases that are each fine or coarse.
+//! Short turns are slow, so they stretch for as long as no region loses to contention. A region is
+//! as likely to be open at the end of a longer turn, so the first conflict still shows.
+//!
+//! A seed keeps them short. It also varies the turns outside regions, in phases that are each fine or coarse.
 
 /// Instructions in a long turn.
 pub const LONG_TURN: u64 = 20_000;
 /// Rounds of short turns after the last region, so that the next one finds the others under way.
 const AFTERMATH: u32 = 128;
+/// Rounds without contention after which short turns double, and how often they can.
+const CALM: u32 = 1024;
+const MOST_DOUBLINGS: u32 = 4;
 /// For each kind of phase, its longest turn and its instructions. Short turns are slow to run, so
 /// their phases are shorter.
 const PHASES: [(u64, u64); 4] =
@@ -22,6 +28,9 @@ const MOST_START_DELAY: u64 = 10_000_000;
 pub struct Turns {
     random: fastrand::Rng,
     short_rounds: u32,
+    /// Short rounds since contention was last seen, and the count of its aborts then.
+    calm_rounds: u32,
+    defeats: u64,
     /// With a seed, the longest turn of this phase, and the instructions that remain.
     phase: Option<(u64, u64)>,
 }
@@ -29,7 +38,7 @@ pub struct Turns {
 impl Turns {
     pub fn new(seed: Option<u64>) -> Self {
         let random = fastrand::Rng::with_seed(seed.unwrap_or(0));
-        Self { random, short_rounds: 0, phase: seed.map(|_| (0, 0)) }
+        Self { random, short_rounds: 0, calm_rounds: 0, defeats: 0, phase: seed.map(|_| (0, 0)) }
     }
 
     /// Whether turns must be counted exactly, so that they do not depend on what has been decoded.
@@ -46,8 +55,12 @@ impl Turns {
         self.short_rounds = AFTERMATH;
     }
 
-    pub fn end_round(&mut self) {
+    /// `defeats` counts the machine's aborts by contention.
+    pub fn end_round(&mut self, defeats: u64) {
         self.short_rounds = self.short_rounds.saturating_sub(1);
+        let is_calm = std::mem::replace(&mut self.defeats, defeats) == defeats;
+        let goes_on = is_calm && self.short_rounds != 0 && !self.are_seeded();
+        self.calm_rounds = if goes_on { self.calm_rounds.saturating_add(1) } else { 0 };
     }
 
     /// The length of the next turn, given whether other vCPUs are waiting for theirs.
@@ -77,7 +90,7 @@ impl Turns {
             1..16 => 64,
             _ => 16,
         };
-        1 + draw % most
+        1 + draw % (most << MOST_DOUBLINGS.min(self.calm_rounds / CALM))
     }
 }
 
@@ -96,8 +109,25 @@ mod tests {
         assert!(
             lengths.iter().any(|&length| length > 512) && lengths.iter().sum::<u64>() < 160_000
         );
-        (0..AFTERMATH).for_each(|_| turns.end_round());
+        (0..AFTERMATH).for_each(|_| turns.end_round(0));
         assert_eq!(turns.next(true), LONG_TURN);
+    }
+
+    #[test]
+    fn short_turns_stretch_until_there_is_contention() {
+        let mean_after = |turns: &mut Turns, rounds, defeats| {
+            for _ in 0..rounds {
+                turns.note_region();
+                turns.end_round(defeats);
+            }
+            (0..100_000).map(|_| turns.next(true)).sum::<u64>() / 100_000
+        };
+        let (mut free, mut seeded) = (Turns::new(None), Turns::new(Some(0)));
+        assert!(mean_after(&mut free, CALM - 1, 0) < 16);
+        assert!((16..32).contains(&mean_after(&mut free, 1, 0)));
+        assert!((128..256).contains(&mean_after(&mut free, 10 * CALM, 0)));
+        assert!(mean_after(&mut free, 1, 1) < 16);
+        assert!(mean_after(&mut seeded, 10 * CALM, 0) < 16);
     }
 
     #[test]
