@@ -3,7 +3,7 @@
 use crate::places::Place::{self, Auto, Host, Interp, Tcg, Traced};
 use crate::places::median;
 use crate::support::Linux;
-use crate::workloads::{COMPUTE_BOUND, REAL, Workload};
+use crate::workloads::{COMPUTE_BOUND, NATIVE_ONLY, REAL, Workload};
 use crate::{Bench, boot, memory};
 
 type Row = (&'static str, &'static str, fn(&mut Bench));
@@ -67,7 +67,8 @@ fn auto(bench: &mut Bench) {
         let seconds = [0, 1].map(|side| median(rounds.iter().map(|round| round[side]).collect()));
         bench.judge("true, with asfvm's start", seconds, "s", Some(1.25));
     }
-    for name in bench.workloads.iter().map(|workload| workload.name).collect::<Vec<_>>() {
+    let names: Vec<_> = bench.workloads.iter().map(|workload| workload.name).collect();
+    for name in names.into_iter().filter(|&name| name != NATIVE_ONLY) {
         times(bench, name, [Auto, Interp], Some(1.25));
     }
 }

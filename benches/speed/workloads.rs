@@ -11,7 +11,9 @@ const REGIONS: u64 = 1_000_000;
 
 pub const REAL: [&str; 5] = ["gzip", "cc1", "python", "float", "spawn"];
 /// These neither read files nor grow their memory.
-pub const COMPUTE_BOUND: [&str; 3] = ["compute-1", "compute-2", "float"];
+pub const COMPUTE_BOUND: [&str; 3] = ["compute-1", "compute-2", "float-long"];
+/// It would take a minute to interpret.
+pub const NATIVE_ONLY: &str = "float-long";
 
 #[derive(Clone)]
 pub struct Workload {
@@ -90,6 +92,7 @@ pub fn all(built: &Path, seconds: impl FnOnce(&Workload) -> f64) -> Vec<Workload
             ..new("python", &[PYTHON, "-ISB", &script], "100")
         },
         new("float", &[&own("bodies")], "130000"),
+        new(NATIVE_ONLY, &[&own("bodies")], "520000"),
         new("spawn", &[&own("spawn")], "800 /bin/true"),
         broken_up("region-1ms-1", 1, SORTS, "region", 1000.0),
         broken_up("region-1ms-2", 2, SORTS, "region", 1000.0),
