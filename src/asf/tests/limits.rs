@@ -2,7 +2,8 @@
 
 use super::direct::Memory;
 use crate::asf::{
-    Asf, Cause, Checkpoint, Intent, Isa, Line, LineMemory, Model, Reference, Refusal, Target,
+    Asf, Cause, Checkpoint, Ending, Intent, Isa, Line, LineMemory, Model, Reference, Refusal,
+    State, Target,
 };
 
 fn targets(lines: impl Iterator<Item = u64>) -> Vec<Target> {
@@ -61,6 +62,44 @@ fn short_cuts_serve_the_usual_cases_and_no_others() {
     assert!(asf.try_load(1, Line(3)) && asf.try_load(0, Line(3)) && !store(&mut asf, 3));
     asf.commit(0).unwrap();
     assert!(!asf.try_load(0, Line(4)));
+}
+
+#[test]
+fn a_device_contends_with_every_region() {
+    let (mut asf, memory) = (speculating(1, "llb-4"), Memory::new(1));
+    asf.reference(0, Reference::LockLoad, &targets(0..1), &memory).unwrap();
+    asf.probe_by_device(Line(0), Intent::Read, &memory);
+    assert!(asf.in_region(0));
+    asf.probe_by_device(Line(0), Intent::Write, &memory);
+    assert_eq!(asf.take_rollback(0).map(|rollback| rollback.status), Some(0x10));
+}
+
+/// What debuggers and traces are told.
+#[test]
+fn a_region_can_be_inspected_while_it_is_open_and_after_its_defeat() {
+    let (mut asf, memory) = (speculating(3, "llb-4"), Memory::new(3));
+    let checkpoint = Checkpoint { rip: 1, rsp: 2 };
+    asf.commit(1).and_then(|()| asf.speculate(1, checkpoint, false)).unwrap();
+    asf.speculate(1, Checkpoint::default(), false).unwrap();
+    memory.write_line(Line(2), &[7; 64]);
+    for (reference, line) in [0, 1, 2]
+        .map(|line| (Reference::LockLoad, line))
+        .into_iter()
+        .chain([(Reference::LockStore, 2)])
+    {
+        asf.reference(1, reference, &targets(line..=line), &memory).unwrap();
+    }
+    assert_eq!((asf.cpus(), asf.nesting(1), asf.checkpoint(1)), (3, 2, checkpoint));
+    let lines = [(Line(0), None), (Line(1), None), (Line(2), Some(&[7; 64]))];
+    assert_eq!(asf.lines(1).collect::<Vec<_>>(), lines);
+    assert_eq!([0, 1].map(|cpu| asf.state(cpu, Line(2))), [None, Some(State::Modified)]);
+    assert_eq!([1, 2].map(|line| asf.is_owned(Line(line))), [false, true]);
+
+    assert!(
+        !asf.has_victims() && asf.probe(0, Line(2), Intent::Read, &memory) && asf.has_victims()
+    );
+    assert_eq!(asf.ending(1), Ending { abort: Some(Cause::Contention), protected: 3, modified: 1 });
+    assert_eq!([1, 2, 2].map(|line| asf.take_victim(Line(line))), [None, Some(1), None]);
 }
 
 #[test]
