@@ -55,6 +55,8 @@ protected_mode:
 	mov $USER_DATA, %eax
 	mov %eax, %ds
 	mov %eax, %es
+	/* PVM runs ring 3 natively only while these are null. */
+	xor %eax, %eax
 	mov %eax, %fs
 	mov %eax, %gs
 
