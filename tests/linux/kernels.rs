@@ -35,7 +35,7 @@ fn a_build_tree_boots_with_concatenated_initrds() {
         r#"mkdir -p 'mein Bäumchen/arch/x86/boot' a b c
         cp "$0/vmlinuz" 'mein Bäumchen/arch/x86/boot/bzImage'
         echo one >a/1; cp {BUSYBOX} b; echo three >c/3
-        printf '#!/busybox sh\necho $(cat /1 /3); poweroff -f' >c/init; chmod +x c/init
+        printf '#!/busybox sh\necho $(/busybox cat /1 /3); /busybox poweroff -f' >c/init; chmod +x c/init
         pack() {{ (cd $1; ls | {BUSYBOX} cpio -o -H newc); }}
         {{ pack a; pack b | gzip -1; pack c | xz --check=crc32; }} >'drei Stücke'"#
     );
