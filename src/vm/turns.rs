@@ -15,7 +15,7 @@ pub const LONG_TURN: u64 = 20_000;
 const AFTERMATH: u32 = 128;
 /// Rounds without contention after which short turns double, and how often they can.
 const CALM: u32 = 1024;
-const MOST_DOUBLINGS: u32 = 4;
+const MOST_DOUBLINGS: u32 = 6;
 /// For each kind of phase, its longest turn and its instructions. Short turns are slow to run, so
 /// their phases are shorter.
 const PHASES: [(u64, u64); 4] =
@@ -90,7 +90,7 @@ impl Turns {
             1..16 => 64,
             _ => 16,
         };
-        1 + draw % (most << MOST_DOUBLINGS.min(self.calm_rounds / CALM))
+        1 + draw % LONG_TURN.min(most << MOST_DOUBLINGS.min(self.calm_rounds / CALM))
     }
 }
 
@@ -125,7 +125,7 @@ mod tests {
         let (mut free, mut seeded) = (Turns::new(None), Turns::new(Some(0)));
         assert!(mean_after(&mut free, CALM - 1, 0) < 16);
         assert!((16..32).contains(&mean_after(&mut free, 1, 0)));
-        assert!((128..256).contains(&mean_after(&mut free, 10 * CALM, 0)));
+        assert!((512..1024).contains(&mean_after(&mut free, 10 * CALM, 0)));
         assert!(mean_after(&mut free, 1, 1) < 16);
         assert!(mean_after(&mut seeded, 10 * CALM, 0) < 16);
     }
