@@ -8,7 +8,7 @@ use crate::places::Lab;
 use crate::support::{BUSYBOX, succeed};
 use crate::workloads::Workload;
 
-const SECONDS: u32 = 30;
+const SECONDS: u32 = 90;
 
 /// Resident MiB outside guest RAM, which is what asks for huge pages or comes from the boot cache.
 fn beyond_guest_ram(process: u32) -> Option<f64> {
@@ -24,7 +24,8 @@ fn beyond_guest_ram(process: u32) -> Option<f64> {
     Some(total)
 }
 
-/// The peak in MiB of each half of a run that repeats all of `mix` at once.
+/// The peak in MiB after two thirds of a run that repeats all of `mix` at once, and in the last
+/// third. The cache of decoded code takes a while to fill.
 pub fn peaks(lab: &Lab, engine: &str, mix: &[&Workload]) -> [f64; 2] {
     let repeat = |workload: &&Workload| {
         let command = workload.command.join("' '");
@@ -41,6 +42,6 @@ pub fn peaks(lab: &Lab, engine: &str, mix: &[&Workload]) -> [f64; 2] {
         thread::sleep(Duration::from_millis(250));
     }
     assert!(child.wait().unwrap().success(), "a workload failed: {script}");
-    let (first, second) = samples.split_at(samples.len() / 2);
-    [first, second].map(|half| half.iter().copied().reduce(f64::max).expect("no sample"))
+    let (first, second) = samples.split_at(samples.len() * 2 / 3);
+    [first, second].map(|part| part.iter().copied().reduce(f64::max).expect("no sample"))
 }

@@ -1,7 +1,7 @@
 //! The targets.
 
 use crate::places::Place::{self, Auto, Host, Interp, Tcg, Traced};
-use crate::places::median;
+use crate::places::{Sample, median};
 use crate::support::Linux;
 use crate::workloads::{COMPUTE_BOUND, NATIVE_ONLY, REAL, Workload};
 use crate::{Bench, boot, memory};
@@ -93,11 +93,11 @@ fn start_up(bench: &mut Bench) {
     }
 }
 
-/// The instructions of a run with no regions: all that the stopwatch does not time, and a little.
-fn overhead(bench: &Bench, name: &str) -> f64 {
+/// What a run with no regions takes.
+fn overhead(bench: &Bench, name: &str) -> Sample {
     let mut idle = Workload { regions: 0, ..bench.workload(name).clone() };
     idle.command[2] = "0".into();
-    bench.lab.run(&idle, Interp).instructions
+    bench.lab.run(&idle, Interp)
 }
 
 fn scaling(bench: &mut Bench) {
@@ -110,7 +110,8 @@ fn scaling(bench: &mut Bench) {
             let overheads = names.map(|name| overhead(bench, name));
             let sides = bench.compare(names.map(|name| (name, Interp)));
             let cost = |side: usize| {
-                sides[side].seconds * 1e9 / (sides[side].instructions - overheads[side])
+                let (whole, idle) = (sides[side], &overheads[side]);
+                (whole.seconds - idle.seconds) * 1e9 / (whole.instructions - idle.instructions)
             };
             bench.judge(what, [0, 1].map(cost), "ns", Some(1.5));
         }
@@ -124,7 +125,7 @@ fn own_memory(bench: &mut Bench) {
             let mix = MIX.map(|name| bench.workload(name));
             let [early, late] = memory::peaks(&bench.lab, engine, &mix);
             bench.judge(&format!("{engine}: peak"), [early.max(late), 128.0], "MiB", Some(1.0));
-            bench.judge(&format!("{engine}: second half / first"), [late, early], "MiB", Some(1.1));
+            bench.judge(&format!("{engine}: last third / before"), [late, early], "MiB", Some(1.1));
         }
     }
 }
