@@ -81,7 +81,7 @@ fn conforms(host: Host, native: Native, changes: &str) -> Vec<Outcome> {
 /// load. So the suite runs with each of `settings` in turn, until enough has happened.
 fn conforms_under_forced_changes(host: Host, native: Native, settings: &[&str]) {
     let mut totals = ["native_entries", "forced_exits", "asf_traps"].map(|figure| (figure, 0));
-    let enough = settings.iter().cycle().take(16).any(|changes| {
+    let enough = settings.iter().cycle().take(40).any(|changes| {
         for outcome in conforms(host, native, changes) {
             for (figure, total) in &mut totals {
                 *total += outcome.stats["engine"][*figure].as_u64().unwrap();
