@@ -126,7 +126,7 @@ impl Rtc {
 
     /// Catches up with `now`. Reads and writes happen at the time last given here.
     pub fn advance(&mut self, now: u64) {
-        let (from, to) = (self.ticks + self.phase, RATE.ticks(now) + self.phase);
+        let (from, to) = (self.ticks + self.phase, RATE.ticks(now).max(self.ticks) + self.phase);
         self.ticks = to - self.phase;
         let ended = |period: Option<u64>| period.map_or(0, |period| to / period - from / period);
         if ended(self.interrupt_period()) > 0 {
@@ -313,5 +313,15 @@ mod tests {
         let mut rtc = new_years_eve();
         rtc.set(&[(0x8F, 0x0A)]);
         assert_eq!(rtc.get(0x0F), 0x0A);
+    }
+
+    #[test]
+    fn a_clock_that_was_saved_later_waits_for_the_machine() {
+        let mut rtc = Rtc::new(Duration::ZERO);
+        rtc.advance(5_000_000_000);
+        rtc.advance(0);
+        assert_eq!(rtc.date.second, 5);
+        rtc.advance(6_000_000_000);
+        assert_eq!(rtc.date.second, 6);
     }
 }

@@ -45,7 +45,11 @@ static SOUND: LazyLock<(u64, Value)> = LazyLock::new(|| {
 
 fn change(value: &mut Value, input: &mut Unstructured) -> Outcome {
     match value {
-        Value::Object(fields) => change(input.choose_iter(fields.values_mut())?, input)?,
+        Value::Object(fields) => match input.choose_iter(fields.iter_mut())? {
+            // Nothing but the hash vouches for the devices' state; see the threat model.
+            (name, _) if name == "platform" => {}
+            (_, value) => change(value, input)?,
+        },
         Value::Array(items) => match input.choose_index(16)? {
             0 => _ = items.pop(),
             1 => items.extend(items.first().cloned()),
