@@ -1,5 +1,6 @@
 //! A real snapshot, with values changed under a correct hash, and then bytes changed.
 
+use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::os::unix::fs::FileExt;
 use std::sync::LazyLock;
@@ -61,24 +62,38 @@ fn change(value: &mut Value, input: &mut Unstructured) -> Outcome {
     Ok(())
 }
 
+fn written(description: &Value) -> File {
+    let mut file = tempfile::tempfile().unwrap();
+    file.set_len(SOUND.0).and_then(|()| file.seek(io::SeekFrom::End(0))).unwrap();
+    Snapshot::close(&mut file, description.to_string().as_bytes()).unwrap();
+    file
+}
+
+fn resumes(file: &File) -> bool {
+    let snapshot = Snapshot::read::<()>(file);
+    snapshot.is_ok_and(|(snapshot, ())| machine(Start::Resume(Box::new(snapshot))).is_ok())
+}
+
 pub fn damaged(input: &mut Unstructured) -> Outcome {
-    let (image, mut description) = SOUND.clone();
-    let changes = input.int_in_range(0..=4)?;
+    let (mut description, changes) = (SOUND.1.clone(), input.int_in_range(0..=4)?);
     for _ in 0..changes {
         change(&mut description, input)?;
     }
-    let mut file = tempfile::tempfile().unwrap();
-    file.set_len(image).and_then(|()| file.seek(io::SeekFrom::End(0))).unwrap();
-    Snapshot::close(&mut file, description.to_string().as_bytes()).unwrap();
+    let file = written(&description);
     let (length, harm) = (file.metadata().unwrap().len(), input.choose_index(8)?);
     match harm {
         1 => file.set_len(length.saturating_sub(number(input)?)).unwrap(),
         2 => file.write_all_at(input.bytes(1)?, length.saturating_sub(number(input)?)).unwrap(),
         _ => {}
     }
-    let snapshot = Snapshot::read::<()>(&file).ok();
-    let resumed =
-        snapshot.and_then(|(snapshot, ())| machine(Start::Resume(Box::new(snapshot))).ok());
-    assert!(resumed.is_some() || changes != 0 || matches!(harm, 1 | 2), "a sound one was refused");
+    assert!(resumes(&file) || changes != 0 || matches!(harm, 1 | 2), "a sound one was refused");
     Ok(())
+}
+
+#[test]
+fn a_snapshot_of_another_size_is_refused() {
+    let mut description = SOUND.1.clone();
+    assert!(resumes(&written(&description)));
+    description["memory"] = (1_u64 << 30).into();
+    assert!(!resumes(&written(&description)));
 }

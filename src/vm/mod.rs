@@ -190,6 +190,7 @@ impl Machine {
         if memory > most {
             return Err(Error::TooMuchMemory { most_mib: most >> 20 });
         }
+        let memory = memory.max(1).next_multiple_of(PAGE_SIZE);
         let mut host = match engine {
             Engine::Interp => None,
             Engine::Kvm => Some(kvm::Host::open(&model)?),
@@ -198,7 +199,7 @@ impl Machine {
         let fixed_tsc = host.as_ref().is_some_and(|host| !host.kind.offsets_tsc());
         let (ram, states, clock, devices) = match start {
             Start::Boot(spec) => {
-                let ram = Ram::new(memory.max(1).next_multiple_of(PAGE_SIZE))?;
+                let ram = Ram::new(memory)?;
                 let mut states = vec![CpuState::default(); cpus];
                 states.iter_mut().for_each(|state| state.sys.activity = Activity::AwaitingStartup);
                 states[0] = boot::load(&ram, &spec)?;
@@ -214,7 +215,8 @@ impl Machine {
                 if fixed_tsc && engine == Engine::Auto && !state.platform.tsc_may_jump() {
                     host = None;
                 }
-                let fits = state.cpuid == model.fingerprint() && state.cpus.len() == cpus;
+                let fits = state.cpuid == model.fingerprint()
+                    && (state.cpus.len(), ram.size()) == (cpus, memory);
                 let clock = state.platform.resume_clock(fixed_tsc && host.is_some());
                 let clock = clock.filter(|_| fits).ok_or(Error::Snapshot)?;
                 (ram, state.cpus, clock, Some(state.platform))
