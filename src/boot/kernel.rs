@@ -40,7 +40,7 @@ impl Kernel {
     pub fn rejects_as_initrd(&self, file: &[u8]) -> bool {
         self.is_linux()
             && !foreign::is_initrd(file)
-            && (Linux::is_bzimage(file) || file.starts_with(b"\x7FELF"))
+            && (Linux::is_bzimage(file) || file.starts_with(&object::elf::ELFMAG))
     }
 
     /// The file, unpacked as far as the host can.

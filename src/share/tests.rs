@@ -40,8 +40,7 @@ impl Guest {
         symlink("../ro", root.join("rw/up")).unwrap();
         symlink(top.join("file"), root.join("rw/out")).unwrap();
         mknodat(CWD, root.join("rw/fifo"), FileType::Fifo, 0o600.into(), 0).unwrap();
-        let tree = Tree::new(&root, &[root.join("rw")]).unwrap();
-        Self { folder, share: Share { tree, session: None, on_read: None, steady: None } }
+        Self { folder, share: Share::of(&root, &[root.join("rw")]).unwrap() }
     }
 
     fn new() -> Self {
