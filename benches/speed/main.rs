@@ -1,4 +1,4 @@
-//! asfvm beside the host and QEMU's TCG, judged by the targets in `docs/performance.md`.
+//! asfvm beside the host and QEMU's TCG, judged by the targets in `docs/reference/performance.md`.
 //!
 //! `cargo bench -- NAME...` keeps to the rows and the workloads so named.
 

@@ -1,6 +1,6 @@
 /*
  * ASF for GNU C and C++, in 64-bit and 32-bit code. Needs no C library.
- * asfvm's docs/programming.md has the rules that the body of a region must follow.
+ * asfvm's docs/guides/programming.md has the rules that the body of a region must follow.
  * Section numbers are those of AMD's specification, revision 2.1.
  */
 #ifndef ASF_H

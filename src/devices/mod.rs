@@ -1,7 +1,7 @@
 //! Everything in the machine but its vCPUs and RAM.
 //!
 //! Each device is plain data that is told the time, in nanoseconds since the machine started.
-//! [`Platform`] adds the clock and the locks. `docs/machine.md` describes what the guest sees.
+//! [`Platform`] adds the clock and the locks. `docs/reference/machine.md` has the guest's view.
 
 mod apic;
 mod calendar;

@@ -1,5 +1,5 @@
 //! The seccomp filter, which every thread is under from before the guest's first instruction.
-//! `docs/reliability.md` says what it is good for.
+//! `docs/internals/reliability.md` says what it is good for.
 
 use std::collections::BTreeMap;
 use std::env;

@@ -1,4 +1,4 @@
-//! Runs the conformance guests on each engine, and holds them to `docs/conformance.md`.
+//! Runs the conformance guests on each engine, and holds them to `docs/internals/conformance.md`.
 
 mod guests;
 mod page;

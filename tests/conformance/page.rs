@@ -1,8 +1,8 @@
-//! The claims that `docs/conformance.md` names, as `topic/claim` or `topic/{one, another}`.
+//! The claims in `docs/internals/conformance.md`, as `topic/claim` or `topic/{one, another}`.
 
 use std::collections::BTreeSet;
 
-const PAGE: &str = include_str!("../../docs/conformance.md");
+const PAGE: &str = include_str!("../../docs/internals/conformance.md");
 
 /// Each topic and claim in the last column of the page's tables.
 fn names() -> impl Iterator<Item = (&'static str, &'static str)> {

@@ -78,7 +78,7 @@ fn only_rw_folders_change_with_linux_6_12() {
 #[test]
 fn gcc_compiles_an_asf_program_in_the_guest() {
     let folder = scratch();
-    let manual = read(Path::new(ROOT).join("docs/usage.md"));
+    let manual = read(Path::new(ROOT).join("docs/reference/usage.md"));
     let example = manual.split_once("$ cat count.c\n").unwrap().1.split_once("\n$ ").unwrap().0;
     fs::write(folder.path().join("count.c"), example).unwrap();
     let script = r#"gcc -O2 -I"$0/firmware/include" count.c -o count && ./count"#;

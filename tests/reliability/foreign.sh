@@ -1,5 +1,5 @@
 # shellcheck shell=bash disable=SC2034,SC2154 # The variables are those of scripts/reliability.
-# Tests that others wrote. docs/reliability.md explains each exception.
+# Tests that others wrote. docs/internals/reliability.md explains each exception.
 
 # Runs a command on `kernel`, and sets `outcome` to its status, a colon and its output.
 in_guest() {

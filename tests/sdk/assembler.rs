@@ -1,4 +1,4 @@
-//! asf.inc against the encodings of docs/asf.md.
+//! asf.inc against the encodings of docs/reference/asf.md.
 
 use std::fs;
 use std::process::Command;

@@ -1,4 +1,4 @@
-//! Follows docs/programming.md in an empty folder.
+//! Follows docs/guides/programming.md in an empty folder.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
@@ -49,7 +49,7 @@ fn the_commands_print_what_the_page_says() {
         command.env_remove("CARGO_TARGET_DIR").output().unwrap().into()
     };
 
-    let page = fs::read_to_string(Path::new(ROOT).join("docs/programming.md")).unwrap();
+    let page = fs::read_to_string(Path::new(ROOT).join("docs/guides/programming.md")).unwrap();
     let pieces: Vec<&str> = page.split("```").collect();
     let mut guests = 0;
     for pair in pieces.chunks_exact(2) {

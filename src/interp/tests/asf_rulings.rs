@@ -1,4 +1,4 @@
-//! The rulings of docs/asf.md that lie outside the oracle: modes, debugging and page tables.
+//! The rulings of docs/reference/asf.md outside the oracle: modes, debugging and page tables.
 
 use super::harness::{CODE, DATA, Delivery, Machine, Mode, page};
 use crate::x86::bits::{dr6, rflags};
