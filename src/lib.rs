@@ -10,10 +10,12 @@ mod devices;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 mod gdb;
+mod host;
 mod inject;
 mod interp;
 mod kvm;
 mod launch;
+mod linux;
 mod memory;
 mod observe;
 mod report;

@@ -35,7 +35,7 @@ define compile
 $(CC) $(flags) $(CFLAGS) -MMD -MP -c -o $@ $<
 endef
 
-$(OUT)/runtime/%.o: $(bare)%
+$(OUT)/runtime/%.o: $(bare)runtime/%
 	$(compile)
 
 $(OUT)/%.o: %

@@ -1,4 +1,4 @@
-/* The guest's end of the host channel. src/devices/channel.rs describes the protocol. */
+/* The guest's end of the host channel. src/devices/channel/mod.rs describes the protocol. */
 #ifndef CHANNEL_H
 #define CHANNEL_H
 

@@ -1,6 +1,6 @@
 /*
  * Process 1 of `asfvm run`: starts the host's job, relays its standard streams and reports how it
- * ended. src/launch/job.rs describes the job and the report.
+ * ended. src/launch/run/job.rs describes the job and the report.
  */
 #define _GNU_SOURCE
 #include <errno.h>
@@ -31,7 +31,7 @@ struct job {
 	char *directory, *path, **writable, **arguments, **environment;
 };
 
-/* A signal for the program, as src/launch/signals.rs sends it. The size goes with SIGWINCH. */
+/* A signal for the program, as src/host/signals.rs sends it. The size goes with SIGWINCH. */
 struct notice {
 	uint16_t signal, rows, columns;
 };

@@ -45,7 +45,7 @@ static void start_relay(enum stream stream, int file)
 	fcntl(file, F_SETFL, O_NONBLOCK);
 }
 
-/* src/launch/terminal.rs describes the settings. */
+/* src/host/terminal.rs describes the settings. */
 static int open_terminal(const char *settings)
 {
 	int master = open("/dev/ptmx", O_RDWR | O_NOCTTY | O_CLOEXEC), terminal, locked = 0;

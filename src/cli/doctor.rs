@@ -1,6 +1,6 @@
 //! `asfvm doctor`: what this host offers, and the fix for what it lacks.
 
-use crate::launch::lookup::{self, Source};
+use crate::linux::lookup::{self, Source};
 use crate::vm::{self, KvmKind};
 
 /// The report, and whether `asfvm demo` has what it needs. Fetches nothing.

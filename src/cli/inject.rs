@@ -6,8 +6,9 @@ use clap::Args;
 
 use super::{Error, say};
 use crate::inject::{FORM, Injections, Offset, Sources, Spec};
-use crate::launch::program::Program;
-use crate::launch::{self, Options, lookup};
+use crate::launch::{self, Options};
+use crate::linux::lookup;
+use crate::linux::program::Program;
 use crate::observe::Stats;
 
 const HELP: &str = "Force an interrupt, an NMI, an exception or an abort; can be repeated";

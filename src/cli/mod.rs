@@ -20,6 +20,7 @@ use std::process::ExitCode;
 use clap::Parser;
 
 use self::arguments::{Arguments, Command, MachineArguments};
+use crate::host::signals::die_of;
 use crate::launch::{self, Ending, Finished, Hardware, Options};
 use crate::observe::Stats;
 use crate::trace::{Trace, WriteError};
@@ -150,7 +151,7 @@ fn conclude(finished: Finished) -> u8 {
         Ending::Killed(signal) => {
             (KILLED_BY + signal as u8, [libc::SIGSEGV, libc::SIGILL].contains(&signal))
         }
-        Ending::Interrupted(signal) => launch::die_of(signal),
+        Ending::Interrupted(signal) => die_of(signal),
         Ending::Timeout => {
             say("timed out: the guest was still running at the end of --timeout");
             (TIMED_OUT, false)
@@ -185,7 +186,7 @@ fn say(message: impl Display) {
 
 fn print(text: impl AsRef<[u8]>) -> Result<(), Error> {
     match io::stdout().write_all(text.as_ref()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => launch::die_of(libc::SIGPIPE),
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => die_of(libc::SIGPIPE),
         result => result.map_err(Error::Output),
     }
 }

@@ -10,9 +10,10 @@ use std::time::{Duration, Instant};
 use super::arguments::MachineArguments;
 use super::seeds::{Line, SOME_FAILED, last_lines, show_progress, verdict};
 use super::{FAILED, print, say};
+use crate::host::signals::die_of;
 use crate::inject::Spec;
 use crate::launch::seeds::{self, Event, Input, Trial};
-use crate::launch::{self, Disk, Options};
+use crate::launch::{Disk, Options};
 use crate::observe::{Injection, Stats};
 use crate::vm::Engine;
 
@@ -63,7 +64,7 @@ impl Runs<'_> {
                 Event::Started(_) => {}
                 Event::Ended(offset, trial) => _ = early.insert(offset, trial),
                 Event::Failed(error) => return Err(error.into()),
-                Event::Interrupted(signal) => launch::die_of(signal),
+                Event::Interrupted(signal) => die_of(signal),
                 Event::Finished => break,
             }
             while let Some(trial) = early.remove(&due) {

@@ -4,18 +4,18 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::apic::LocalApic;
-use super::clock::Clock;
 use super::dma::DeviceMemory;
-use super::fw_cfg::FwCfg;
 use super::interrupts::Interrupts;
-use super::kvmclock::{self, KvmClock};
+use super::interrupts::apic::LocalApic;
 use super::layout::{IO_APIC_ADDRESS, irq, port};
-use super::pci::PciBus;
-use super::pit::Pit;
-use super::power::{self, PowerEvent, PowerManagement};
-use super::rtc::Rtc;
-use super::timing::NEVER;
+use super::pc::fw_cfg::FwCfg;
+use super::pc::pci::PciBus;
+use super::pc::power::{self, PowerEvent, PowerManagement};
+use super::time::clock::Clock;
+use super::time::kvmclock::{self, KvmClock};
+use super::time::pit::Pit;
+use super::time::rtc::Rtc;
+use super::time::timing::NEVER;
 use super::virtio::Transport;
 use crate::memory::PAGE_SIZE;
 

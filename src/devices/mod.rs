@@ -3,37 +3,24 @@
 //! Each device is plain data that is told the time, in nanoseconds since the machine started.
 //! [`Platform`] adds the clock and the locks. `docs/reference/machine.md` has the guest's view.
 
-mod apic;
-mod calendar;
 pub mod channel;
 mod chipset;
-mod clock;
 mod dma;
-mod fw_cfg;
 mod interrupts;
-mod io_apic;
-mod kvmclock;
 pub mod layout;
-mod message;
-mod pauses;
-mod pci;
-mod pic;
-mod pit;
+mod pc;
 mod platform;
-mod power;
-mod rtc;
 #[cfg(test)]
 mod tests;
-mod timing;
-mod uart;
+mod time;
 mod virtio;
 
-pub use clock::Clock;
 pub use dma::{DeviceMemory, Dma, Unwatched};
 pub use layout::MAX_CPUS;
+pub use pc::power::PowerEvent;
+pub use pc::uart::Listening;
 pub use platform::{
     Peripherals, Platform, PlatformConfig, PlatformState, PortDevice, Wake, members,
 };
-pub use power::PowerEvent;
-pub use uart::Listening;
+pub use time::clock::Clock;
 pub use virtio::{Block, Entropy, Network, SECTOR, VirtioDevice};

@@ -11,12 +11,12 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::chipset::Chipset;
-use super::clock::{Clock, ClockState};
 use super::dma::{DeviceMemory, Dma};
 use super::interrupts::Pending;
 use super::layout::{MAX_CPUS, irq, port, virtio};
-use super::power::PowerEvent;
-use super::uart::{Listening, Uart, UartState};
+use super::pc::power::PowerEvent;
+use super::pc::uart::{Listening, Uart, UartState};
+use super::time::clock::{Clock, ClockState};
 use super::virtio::{Transport, VirtioDevice};
 use crate::memory::{GuestAddress, Ram};
 use crate::x86::cpuid::CpuModel;

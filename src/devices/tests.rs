@@ -9,7 +9,7 @@ use proptest::prelude::*;
 use super::chipset::Chipset;
 use super::interrupts::Pending;
 use super::layout::irq;
-use super::timing::NEVER;
+use super::time::timing::NEVER;
 use super::*;
 use crate::memory::{GuestAddress, Ram};
 

@@ -11,7 +11,7 @@ use crate::boot::{self, BootSpec, Kernel, samples};
 use crate::inject::Spec;
 use crate::memory::Ram;
 use crate::trace::Reader;
-use crate::{launch, report, symbols};
+use crate::{linux, report, symbols};
 
 pub fn saved(bytes: &[u8]) -> NamedTempFile {
     let file = NamedTempFile::new().unwrap();
@@ -39,7 +39,7 @@ pub fn kernel(input: &mut Unstructured) -> Outcome {
 pub fn elf(input: &mut Unstructured) -> Outcome {
     let bytes = rest(input)?;
     let file = saved(bytes);
-    launch::Elf::read(file.path());
+    linux::elf::Elf::read(file.path());
     symbols::ModuleCode::read(bytes);
     if let Ok(elf) = symbols::Elf::open(file.path()) {
         let symbols = elf.find("main").into_iter().map(|symbol| symbol.address);

@@ -13,7 +13,7 @@ use super::images::Images;
 use super::monitor::Causes;
 use super::pace::{Orders, Pace};
 use super::process::Process;
-use super::server::Event;
+use super::protocol::server::Event;
 use super::threads::Threads;
 use super::tripwires::Requested;
 use crate::observe::RegionEnd;

@@ -1,21 +1,18 @@
 //! A gdb server that can stop and step inside a speculative region.
 //!
-//! `link`, `server` and `target` speak the protocol on threads of their own. All else runs on the
-//! machine's thread, which answers their requests for as long as the guest is stopped.
+//! `protocol` speaks to gdb on threads of its own. All else runs on the machine's thread, which
+//! answers its requests for as long as the guest is stopped.
 
-mod arch;
 mod faults;
 mod images;
 mod inferior;
-mod link;
 mod memory;
 mod monitor;
 mod pace;
 mod process;
+mod protocol;
 mod registers;
-mod server;
 mod stops;
-mod target;
 mod threads;
 mod tripwires;
 
@@ -31,7 +28,8 @@ use gdbstub::common::Signal;
 use parking_lot::Mutex;
 
 use self::inferior::{Remote, State};
-use self::server::{Event, StopReason};
+use self::protocol::link;
+use self::protocol::server::{self, Event, StopReason};
 use crate::vm::Supervisor;
 
 #[derive(Clone, Copy, clap::Args)]

@@ -5,8 +5,7 @@ use std::fmt::Write;
 use super::inferior::Inferior;
 use crate::asf::{Cause, LINE_SIZE, LineData, State};
 use crate::memory::GuestAddress;
-use crate::observe::{Abort, RegionEnd};
-use crate::report::{CAUSES, cause_index};
+use crate::observe::{Abort, CAUSES, RegionEnd, cause_index};
 use crate::x86::state::Activity;
 
 const HELP: &str = "\

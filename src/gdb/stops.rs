@@ -10,7 +10,7 @@ use super::inferior::{Inferior, State};
 use super::memory::read_mapped;
 use super::monitor::describe_abort;
 use super::process::{Process, is_user_address};
-use super::server::{Event, StopReason};
+use super::protocol::server::{Event, StopReason};
 use super::threads::Threads;
 use super::tripwires::Access;
 use crate::devices::members;

@@ -1,46 +1,24 @@
-//! What `run` and `boot` assemble around a machine: kernel, initramfs, streams and terminal.
+//! The commands that start a guest, `run` and `boot`, and the session that both are built on.
 
 mod boot;
-mod bundle;
-mod confine;
 mod console;
-mod elf;
-mod hardware;
-mod initramfs;
-mod job;
-mod libraries;
-pub mod lookup;
-mod modules;
-mod packages;
-pub mod program;
-mod progress;
 mod replay;
 mod run;
 pub mod seeds;
 mod session;
-mod shell;
-mod signals;
-mod stdio;
-mod streams;
-mod terminal;
 mod tracing;
-mod typist;
-mod warm;
 
 use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub use self::boot::boot;
-#[cfg(any(test, fuzzing))]
-pub use self::elf::Elf;
-pub use self::hardware::{Disk, Hardware};
-pub use self::run::{built_in_program, demo, run};
-pub use self::signals::die_of;
+pub use self::boot::{Disk, Hardware, boot};
+pub use self::run::{clear_cache, demo, run};
 pub use self::tracing::traced;
-pub use self::warm::clear_cache;
 use crate::asf::{Isa, Model, Rule};
+use crate::host::seccomp;
 use crate::inject::Injections;
+use crate::linux::{initramfs, lookup, modules, program};
 use crate::observe::Stats;
 use crate::trace::{self, Trace};
 use crate::vm::{self, Engine};
@@ -102,11 +80,13 @@ pub enum Error {
     #[error(transparent)]
     Initramfs(#[from] initramfs::Error),
     #[error(transparent)]
-    Confinement(#[from] confine::Error),
+    Confinement(#[from] seccomp::Error),
     #[error(transparent)]
-    Hardware(#[from] hardware::Error),
+    Hardware(#[from] boot::HardwareError),
     #[error(transparent)]
     Driver(#[from] modules::Missing),
+    #[error(transparent)]
+    Modules(#[from] modules::Error),
     #[error(transparent)]
     Share(#[from] crate::share::Error),
     #[error(transparent)]
@@ -119,8 +99,6 @@ pub enum Error {
     Trace(#[from] trace::WriteError),
     #[error("a seeded run needs the interpreter, as KVM cannot repeat a run; drop --engine kvm")]
     SeedOnKvm,
-    #[error("{} is not a Linux kernel; start it with `asfvm boot`", .0.display())]
-    NotLinux(PathBuf),
     #[error("cannot read the initrd {}: {source}", path.display())]
     Initrd { path: PathBuf, source: io::Error },
     #[error("the initrd {} is larger than the guest's memory; raise --memory", .0.display())]

@@ -7,13 +7,14 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::console::{Console, Farewell};
-use super::signals::Signals;
 use super::{Ending, Error, Finished, Options};
 use crate::asf::Rule;
 use crate::boot::{BootSpec, Kernel};
 use crate::devices::Peripherals;
 use crate::devices::channel::Channel;
 use crate::gdb::Debugger;
+use crate::host::seccomp;
+use crate::host::signals::Signals;
 use crate::observe::Stats;
 use crate::vm::{Config, End, Engine, Handle, Machine, Snapshot, Start, Supervisor};
 
@@ -172,7 +173,7 @@ impl<'a> Session<'a> {
         let Options { cpus, memory, engine, isa, model, .. } = *self.options;
         let engine = if seed.is_some() { Engine::Interp } else { engine };
         let (console, timeout) = (Box::new(self.console.clone()), self.time_left());
-        super::confine::confine()?;
+        seccomp::confine()?;
         let machine = Machine::new(
             Config { cpus, memory, engine, isa, model, console, peripherals, timeout, seed },
             start,

@@ -1,30 +1,24 @@
 //! `asfvm report`: what a trace says, in the names of the guest's source code.
 
-mod binaries;
 mod contention;
 mod distribution;
-mod html;
-mod kernel_modules;
-mod location;
+mod formats;
 mod model;
 mod names;
-mod perfetto;
 mod sites;
-mod text;
 mod timeline;
-mod toolkit;
 mod words;
 
 use std::io::{self, Read, Write};
 
-use self::binaries::Binaries;
 use self::contention::Contention;
-pub use self::html::html;
-pub use self::model::{CAUSES, Report, cause_index};
+pub use self::formats::html::html;
+use self::formats::perfetto::Perfetto;
+pub use self::formats::text::text;
+pub use self::model::Report;
 use self::names::Names;
-use self::perfetto::Perfetto;
+use self::names::binaries::Binaries;
 use self::sites::Sites;
-pub use self::text::text;
 use self::timeline::Timeline;
 use crate::symbols::Binary;
 use crate::trace::format::{Definition, Outcome};

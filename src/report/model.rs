@@ -3,9 +3,10 @@
 use serde::Serialize;
 
 use super::distribution::Distribution;
-use super::location::{Location, Variable};
+use super::names::location::{Location, Variable};
 use super::timeline::Chart;
 use crate::asf::Cause;
+use crate::observe::{CAUSES, cause_index};
 use crate::trace::format::{Outcome, Region};
 
 /// Rises when a field changes its meaning. Fields may be added without it.
@@ -131,21 +132,6 @@ impl Outcome {
             Self::Lost(_) => Some(Cause::Contention),
             Self::Aborted(cause, _) => Some(cause),
         }
-    }
-}
-
-/// The causes' names, as in the statistics.
-pub const CAUSES: [&str; 6] = ["contention", "abort", "far", "disallowed", "capacity", "spurious"];
-
-/// An index into [`CAUSES`].
-pub fn cause_index(cause: Cause) -> usize {
-    match cause {
-        Cause::Contention => 0,
-        Cause::Abort(_) => 1,
-        Cause::Far => 2,
-        Cause::Disallowed => 3,
-        Cause::Capacity => 4,
-        Cause::Spurious => 5,
     }
 }
 

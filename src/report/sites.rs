@@ -3,10 +3,11 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
-use super::model::{AbortPoint, CAUSES, Shape, Site, Tallied, Tally, cause_index};
+use super::model::{AbortPoint, Shape, Site, Tallied, Tally};
 use super::names::{Names, Place};
 use super::rank;
 use crate::asf::Cause;
+use crate::observe::{CAUSES, cause_index};
 use crate::trace::format::{Outcome, Region};
 
 #[derive(Default)]

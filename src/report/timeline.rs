@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::model::cause_index;
+use crate::observe::cause_index;
 use crate::trace::format::{Outcome, Region};
 
 /// Between half this many and this many columns cover the trace.

@@ -12,8 +12,9 @@ use clap::Args;
 
 pub use self::line::Line;
 use super::{FAILED, TIMED_OUT, print, say};
+use crate::host::signals::die_of;
+use crate::launch::Options;
 use crate::launch::seeds::{self, Event, Input, Trial};
-use crate::launch::{self, Options};
 use crate::observe::Stats;
 
 pub const SOME_FAILED: u8 = 1;
@@ -176,7 +177,7 @@ pub(super) fn explore(
     keep(&tally.stats)?;
     tally.conclude()?;
     match interruption {
-        Some(signal) => launch::die_of(signal),
+        Some(signal) => die_of(signal),
         None => Ok(if tally.failed == 0 { 0 } else { SOME_FAILED }),
     }
 }

@@ -19,8 +19,9 @@ use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::process::{Signal, getpid, getppid, set_parent_process_death_signal};
 
 use self::spool::Spool;
-use super::signals::Signals;
-use super::{Error, Options, lookup};
+use super::{Error, Options};
+use crate::host::signals::Signals;
+use crate::linux::lookup;
 use crate::observe::Stats;
 
 /// How much of the end of a seed's output is kept.

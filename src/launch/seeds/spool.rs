@@ -7,7 +7,7 @@ use std::thread;
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::launch::stdio;
+use crate::host::stdio;
 
 #[derive(Default)]
 struct Stored {

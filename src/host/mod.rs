@@ -1,0 +1,7 @@
+//! asfvm as a process of the host: its standard streams, terminal, signals and system calls.
+
+pub mod progress;
+pub mod seccomp;
+pub mod signals;
+pub mod stdio;
+pub mod terminal;
