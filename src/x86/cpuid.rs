@@ -1,4 +1,4 @@
-//! The CPU model: x86-64-v3 plus ASF, cut down to what the host has.
+//! The CPU model: ASF, and those of the [`features`](super::features) that the host has.
 //!
 //! Both engines answer CPUID from here, and the interpreter refuses any instruction whose
 //! feature is not offered.
@@ -8,6 +8,7 @@ use std::arch::x86_64::{__cpuid_count, CpuidResult};
 use iced_x86::CpuidFeature as F;
 
 use super::bits::{cr4, xcr0};
+use super::features::{BASELINE, OPTIONAL, Optional, Word};
 use super::state::SystemState;
 
 /// The leaf that reports ASF (specification 3.1).
@@ -39,74 +40,10 @@ const EXTENDED_ECX: u32 = 1 << 1 | 1 << 8;
 /// kvmclock, that it is stable, and that port I/O needs no delay.
 const PARAVIRTUAL_EAX: u32 = 1 << 1 | 1 << 3 | 1 << 24;
 
-/// The CPUID registers that hold optional features.
-#[derive(Clone, Copy)]
-enum Word {
-    BasicEcx,
-    StructuredEbx,
-    StructuredEdx,
-    ExtendedEcx,
-    ExtendedEdx,
-    XsaveEax,
-}
-
-/// A feature that is offered when the host has it.
-struct Optional {
-    name: &'static str,
-    word: Word,
-    bit: u32,
-    /// The instructions that it brings, if any.
-    instructions: Option<F>,
-    in_v3: bool,
-}
-
-const fn v3(name: &'static str, word: Word, bit: u32, instructions: F) -> Optional {
-    Optional { name, word, bit, instructions: Some(instructions), in_v3: true }
-}
-
-const fn extra(name: &'static str, word: Word, bit: u32, instructions: Option<F>) -> Optional {
-    Optional { name, word, bit, instructions, in_v3: false }
-}
-
-const OPTIONAL: [Optional; 22] = [
-    v3("sse3", Word::BasicEcx, 0, F::SSE3),
-    v3("ssse3", Word::BasicEcx, 9, F::SSSE3),
-    v3("fma", Word::BasicEcx, 12, F::FMA),
-    v3("cx16", Word::BasicEcx, 13, F::CMPXCHG16B),
-    v3("sse4.1", Word::BasicEcx, 19, F::SSE4_1),
-    v3("sse4.2", Word::BasicEcx, 20, F::SSE4_2),
-    v3("movbe", Word::BasicEcx, 22, F::MOVBE),
-    v3("popcnt", Word::BasicEcx, 23, F::POPCNT),
-    v3("xsave", Word::BasicEcx, 26, F::XSAVE),
-    v3("avx", Word::BasicEcx, 28, F::AVX),
-    v3("f16c", Word::BasicEcx, 29, F::F16C),
-    v3("bmi1", Word::StructuredEbx, 3, F::BMI1),
-    v3("avx2", Word::StructuredEbx, 5, F::AVX2),
-    v3("bmi2", Word::StructuredEbx, 8, F::BMI2),
-    v3("lzcnt", Word::ExtendedEcx, 5, F::LZCNT),
-    extra("lahf", Word::ExtendedEcx, 0, None),
-    extra("rdrand", Word::BasicEcx, 30, Some(F::RDRAND)),
-    extra("fsgsbase", Word::StructuredEbx, 0, Some(F::FSGSBASE)),
-    extra("erms", Word::StructuredEbx, 9, None),
-    extra("fsrm", Word::StructuredEdx, 4, None),
-    extra("rdtscp", Word::ExtendedEdx, 27, Some(F::RDTSCP)),
-    // Under PVM, XSAVE stores all of the host's components, and overruns an area that was sized by
-    // CPUID. Given XSAVEC, which skips the unused ones, glibc does not use XSAVE.
-    extra("xsavec", Word::XsaveEax, 1, Some(F::XSAVEC)),
-];
-
-/// What every x86-64 host has, in the decoder's terms.
-#[rustfmt::skip]
-const BASELINE: [F; 25] = [
-    F::INTEL8086, F::INTEL186, F::INTEL286, F::INTEL386, F::INTEL486, F::X64, F::CLFSH, F::CMOV,
-    F::CPUID, F::CX8, F::FPU, F::FPU287, F::FPU387, F::FXSR, F::MMX, F::MSR, F::MULTIBYTENOP,
-    F::PAUSE, F::PREFETCHW, F::RDPMC, F::SEP, F::SSE, F::SSE2, F::SYSCALL, F::TSC,
-];
-
 /// The one kind of CPU that a machine has.
 #[derive(Clone, Debug)]
 pub struct CpuModel {
-    words: [u32; 6],
+    words: [u32; Word::COUNT],
     instructions: Vec<bool>,
     physical_bits: u32,
     cpus: u32,
@@ -126,17 +63,25 @@ fn host_leaf(leaf: u32, subleaf: u32) -> CpuidResult {
 impl CpuModel {
     /// The model that this host can run. `asf_capacity` is `None` for a CPU without ASF.
     pub fn for_host(cpus: usize, asf_capacity: Option<u16>) -> Self {
-        let (structured, extended) = (host_leaf(7, 0), host_leaf(0x8000_0001, 0));
-        let host = [
-            host_leaf(1, 0).ecx,
-            structured.ebx,
-            structured.edx,
-            extended.ecx,
-            extended.edx,
-            host_leaf(0xD, 1).eax,
-        ];
         // The host's kernel may have left the AVX state disabled.
         let avx = is_x86_feature_detected!("avx");
+        Self::select(cpus, asf_capacity, |feature| {
+            let (leaf, subleaf, register) = feature.word.place();
+            let CpuidResult { eax, ebx, ecx, edx } = host_leaf(leaf, subleaf);
+            let has_state = avx || !matches!(feature.instructions, Some(F::XSAVE | F::AVX));
+            [eax, ebx, ecx, edx][register] >> feature.bit & 1 != 0 && has_state
+        })
+    }
+
+    /// A model that the host may not be able to run: the interpreter leaves many instructions to
+    /// the host, so a test must choose those that it executes.
+    #[cfg(test)]
+    pub fn with(cpus: usize, asf_capacity: Option<u16>, wanted: impl Fn(&Optional) -> bool) -> Self {
+        Self::select(cpus, asf_capacity, wanted)
+    }
+
+    /// The model with the features that are `wanted` and have what they need.
+    fn select(cpus: usize, asf_capacity: Option<u16>, wanted: impl Fn(&Optional) -> bool) -> Self {
         let mut model = Self {
             words: [0; _],
             instructions: vec![false; F::values().len()],
@@ -148,12 +93,8 @@ impl CpuModel {
         for feature in BASELINE {
             model.instructions[feature as usize] = true;
         }
-        for feature in &OPTIONAL {
-            let needs_avx = matches!(
-                feature.instructions,
-                Some(F::XSAVE | F::XSAVEC | F::AVX | F::AVX2 | F::FMA | F::F16C)
-            );
-            if host[feature.word as usize] >> feature.bit & 1 != 0 && (avx || !needs_avx) {
+        for feature in OPTIONAL {
+            if wanted(feature) && feature.needs.iter().all(|&needed| model.offers(needed)) {
                 model.words[feature.word as usize] |= 1 << feature.bit;
                 if let Some(instructions) = feature.instructions {
                     model.instructions[instructions as usize] = true;
@@ -218,7 +159,7 @@ impl CpuModel {
         let plain = [0, 1, 6, HYPERVISOR_LEAF, HYPERVISOR_LEAF + 1, 0x8000_0021, ASF_LEAF]
             .into_iter()
             .chain(0x8000_0000..=0x8000_0008);
-        let indexed = [(7, 0), (0xB, 0), (0xB, 1), (0xB, 2), (0xD, 0), (0xD, 1), (0xD, 2)];
+        let indexed = [(7, 0), (7, 1), (0xB, 0), (0xB, 1), (0xB, 2), (0xD, 0), (0xD, 1), (0xD, 2)];
         plain.map(|leaf| (leaf, None)).chain(indexed.map(|(leaf, subleaf)| (leaf, Some(subleaf))))
     }
 
@@ -257,8 +198,10 @@ impl CpuModel {
             (6, _) => [1 << 2, 0, 0, 0],
             (7, 0) => {
                 let rdpid = u32::from(self.offers(F::RDPID)) << 22;
-                [0, word(Word::StructuredEbx), rdpid, word(Word::StructuredEdx)]
+                let ecx = word(Word::StructuredEcx) | rdpid;
+                [1, word(Word::StructuredEbx), ecx, word(Word::StructuredEdx)]
             }
+            (7, 1) => [word(Word::SubleafEax), 0, 0, word(Word::SubleafEdx)],
             // One package of single-threaded cores.
             (0xB, 0) => [0, 1, 1 << 8, id],
             (0xB, 1) => [core_bits, self.cpus, 2 << 8 | 1, id],
@@ -274,7 +217,7 @@ impl CpuModel {
             (0xD, 0) if self.offers(F::XSAVE) => {
                 [(xcr0::X87 | xcr0::SSE | xcr0::AVX) as u32, enabled_size, avx_size, 0]
             }
-            (0xD, 1) if self.offers(F::XSAVEC) => [word(Word::XsaveEax), enabled_size, 0, 0],
+            (0xD, 1) if self.offers(F::XSAVE) => [word(Word::XsaveEax), enabled_size, 0, 0],
             (0xD, 2) if self.offers(F::XSAVE) => [avx_size - legacy_size, legacy_size, 0, 0],
             // Guests look for this name before they use kvmclock, which tells them the TSC's rate.
             (HYPERVISOR_LEAF, _) => {
@@ -299,7 +242,7 @@ impl CpuModel {
             (0x8000_0007, _) => [0, 0, 0, 1 << 8],
             (0x8000_0008, _) => [
                 48 << 8 | self.physical_bits,
-                RETURNS_ARE_SAFE,
+                word(Word::CapacityEbx) | RETURNS_ARE_SAFE,
                 core_bits << 12 | (self.cpus - 1),
                 0,
             ],
@@ -328,6 +271,37 @@ mod tests {
     #[test]
     fn leaf_one_gives_apic_id_core_count_and_line_size() {
         assert_eq!(leaf(None, 1)[1], 0x0304_0800);
+    }
+
+    /// A snapshot is resumed only by a model with the same fingerprint.
+    #[test]
+    fn each_feature_shows_in_its_own_bit_of_the_fingerprint() {
+        let all = CpuModel::with(1, None, |_| true);
+        for feature in OPTIONAL {
+            let others = CpuModel::with(1, None, |other| other.name != feature.name);
+            assert_ne!(all.fingerprint(), others.fingerprint(), "{}", feature.name);
+            let (leaf, subleaf, register) = feature.word.place();
+            let bits = [&all, &others].map(|model| {
+                model.cpuid(0, &SystemState::default(), leaf, subleaf)[register] >> feature.bit & 1
+            });
+            assert_eq!(bits, [1, 0], "{}", feature.name);
+        }
+    }
+
+    #[test]
+    fn the_model_has_the_extensions_that_the_standard_library_finds() {
+        let model = CpuModel::for_host(1, None);
+        macro_rules! check {
+            ($($feature:ident $name:tt)*) => {
+                $(assert_eq!(model.offers(F::$feature), is_x86_feature_detected!($name), $name);)*
+            };
+        }
+        check! {
+            AES "aes" PCLMULQDQ "pclmulqdq" SHA "sha" ADX "adx" RDSEED "rdseed" SSE4A "sse4a"
+            GFNI "gfni" VAES "vaes" VPCLMULQDQ "vpclmulqdq" XSAVEOPT "xsaveopt" AVX_VNNI "avxvnni"
+            AVX_VNNI_INT8 "avxvnniint8" AVX_VNNI_INT16 "avxvnniint16" AVX_IFMA "avxifma"
+            AVX_NE_CONVERT "avxneconvert" SHA512 "sha512" SM3 "sm3" SM4 "sm4"
+        }
     }
 
     #[test]

@@ -3,6 +3,7 @@
 pub mod bits;
 pub mod cpuid;
 pub mod exception;
+pub mod features;
 pub mod memory_type;
 pub mod msr;
 pub mod paging;

@@ -1,12 +1,12 @@
 //! Addition, subtraction, comparison and logic.
 
-use iced_x86::Mnemonic as M;
+use iced_x86::{CpuidFeature, Mnemonic as M};
 
 use crate::interp::code::Insn;
 use crate::interp::cpu::slot::{RAX, RBX, RCX, RDX};
 use crate::interp::flags::Flags;
 use crate::interp::op::{Action, Op, general, place};
-use crate::interp::operand::{Any, Memory, Place, Source};
+use crate::interp::operand::{Any, Memory, Place, Reg, Source};
 use crate::interp::width::Width;
 use crate::interp::{Cpu, Step};
 
@@ -38,6 +38,12 @@ pub fn lower(insn: &mut Insn) -> Option<Action> {
         M::Cmpxchg => by_width!(size, W => general(cmpxchg::<W>)),
         M::Cmpxchg8b => general(cmpxchg_pair::<u32>),
         M::Cmpxchg16b => general(cmpxchg_pair::<u64>),
+        M::Adcx => by_width!(size, W in [u32] u64 => unary!(insn, 1, add_in_chain[false, W])),
+        M::Adox => by_width!(size, W in [u32] u64 => unary!(insn, 1, add_in_chain[true, W])),
+        _ if insn.cpuid_features() == [CpuidFeature::CMPCCXADD] => {
+            insn.op.set_imm(insn.condition().into());
+            by_width!(size, W in [u32] u64 => general(cmpccxadd::<W>))
+        }
         _ => return None,
     })
 }
@@ -93,6 +99,35 @@ fn neg<W: Width, A: Place>(cpu: &mut Cpu, op: &Op) -> Step {
 #[inline(always)]
 fn not<W: Width, A: Place>(cpu: &mut Cpu, op: &Op) -> Step {
     A::modify::<W, _>(cpu, op, |a| (!a, ()))
+}
+
+/// ADCX and ADOX, which carry through one flag and leave the others alone.
+#[inline(always)]
+fn add_in_chain<const OVERFLOW: bool, W: Width, B: Source>(cpu: &mut Cpu, op: &Op) -> Step {
+    let (b, before) = (B::read::<W>(cpu, op)?, cpu.flags);
+    let chained = if OVERFLOW { before.with_carry(before.overflow()) } else { before };
+    let carry = Reg::<0>::modify::<W, _>(cpu, op, |a| compute::<ADC, W>(a, b, chained))?.carry();
+    cpu.flags = if OVERFLOW {
+        before.with_carry_overflow(before.carry(), carry)
+    } else {
+        before.with_carry(carry)
+    };
+    Ok(())
+}
+
+/// An atomic comparison, and an addition if the condition in the op's immediate holds after it.
+fn cmpccxadd<W: Width>(cpu: &mut Cpu, op: &Op) -> Step {
+    Any::<0>::require_aligned(cpu, op, W::BYTES)?;
+    let (bound, addend) = (Reg::<1>::read::<W>(cpu, op)?, Reg::<2>::read::<W>(cpu, op)?);
+    let before = cpu.flags;
+    let (found, flags) = cpu.modify(op, true, |old: W| {
+        let found: u64 = old.into();
+        let flags = compute::<SUB, W>(found, bound, before).1;
+        let adds = flags.holds(op.imm() as u8);
+        (if adds { W::truncate(found.wrapping_add(addend)) } else { old }, (found, flags))
+    })?;
+    cpu.flags = flags;
+    Reg::<1>::write::<W>(cpu, op, found)
 }
 
 fn xadd<W: Width>(cpu: &mut Cpu, op: &Op) -> Step {

@@ -1,5 +1,7 @@
 //! Control, debug and model-specific registers, and the other system instructions.
 
+use std::sync::atomic::{Ordering, fence};
+
 use iced_x86::Mnemonic as M;
 
 use crate::interp::code::Insn;
@@ -52,7 +54,9 @@ pub fn lower(insn: &mut Insn) -> Option<Action> {
             general(|cpu: &mut Cpu, op: &Op| Reg::<0>::write::<u32>(cpu, op, cpu.sys.msrs.tsc_aux))
         }
         M::Rdpmc => general(rdpmc),
-        M::Rdrand => by_word!(insn.size(0), W => general(rdrand::<W>)),
+        M::Rdrand => by_word!(insn.size(0), W => general(random::<false, W>)),
+        M::Rdseed => by_word!(insn.size(0), W => general(random::<true, W>)),
+        M::Serialize => ending(serialize),
         M::Cpuid => ending(cpuid),
         M::Hlt => ending(|cpu: &mut Cpu, _: &Op| {
             cpu.require_ring_0().map(|()| cpu.sys.activity = Activity::Halted)
@@ -251,14 +255,23 @@ fn rdpmc(cpu: &mut Cpu, _: &Op) -> Step {
         .map(|()| set_edx_eax(cpu, 0))
 }
 
-fn rdrand<W: Width>(cpu: &mut Cpu, op: &Op) -> Step {
+/// RDRAND, or RDSEED if `FRESH`.
+fn random<const FRESH: bool, W: Width>(cpu: &mut Cpu, op: &Op) -> Step {
+    use std::arch::x86_64::{_rdrand64_step, _rdseed64_step};
     let seeded = cpu.shared.random.borrow_mut().as_mut().map(|random| random.u64(..));
     let mut value = seeded.unwrap_or(0);
-    // SAFETY: the model offers RDRAND only if the host has it.
-    let succeeded =
-        seeded.is_some() || unsafe { std::arch::x86_64::_rdrand64_step(&mut value) } == 1;
+    let step = if FRESH { _rdseed64_step } else { _rdrand64_step };
+    // SAFETY: the model offers each instruction only if the host has it.
+    let succeeded = seeded.is_some() || unsafe { step(&mut value) } == 1;
     cpu.flags = Flags::from_bits(0).with_carry(succeeded);
     Reg::<0>::write::<W>(cpu, op, value)
+}
+
+/// Like any serialising instruction, it keeps later loads behind earlier stores.
+fn serialize(cpu: &mut Cpu, _: &Op) -> Step {
+    fence(Ordering::SeqCst);
+    cpu.serialise();
+    Ok(())
 }
 
 fn cpuid(cpu: &mut Cpu, _: &Op) -> Step {

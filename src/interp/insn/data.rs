@@ -14,7 +14,7 @@ use crate::x86::bits::rflags;
 pub fn lower(insn: &mut Insn) -> Option<Action> {
     let size = insn.size(0);
     Some(match insn.mnemonic() {
-        M::Mov | M::Movnti => by_width!(size, W => binary!(insn, mov[W])),
+        M::Mov | M::Movnti | M::Movdiri => by_width!(size, W => binary!(insn, mov[W])),
         M::Movzx => {
             by_word!(size, W => by_width!(insn.size(1), F in [u8] u16 => unary!(insn, 1, extend[false, F, W])))
         }
@@ -49,6 +49,7 @@ pub fn lower(insn: &mut Insn) -> Option<Action> {
         M::Cld => plain(insn, set_direction::<0>),
         M::Std => plain(insn, set_direction::<{ rflags::DF }>),
         _ if insn.condition_code() == ConditionCode::None
+            || insn.op_count() > 2
             || insn.op0_kind() != OpKind::Register && insn.op0_kind() != OpKind::Memory =>
         {
             return None;

@@ -8,7 +8,6 @@ use crate::asf::Intent;
 use crate::interp::code::Insn;
 use crate::interp::op::{Action, Op, general, plain, quick};
 use crate::interp::{Cpu, Pause, Step, Stop};
-use crate::x86::paging::Access;
 
 /// These need no feature: a CPU that lacks one of them takes its encoding as a no-op.
 pub fn lower(insn: &mut Insn) -> Option<Action> {
@@ -36,7 +35,6 @@ pub fn lower(insn: &mut Insn) -> Option<Action> {
         | M::Prefetcht1
         | M::Prefetcht2 => prefetch_action::<false>(insn),
         M::Mfence => plain(insn, mfence),
-        M::Clflush => general(clflush),
         M::Pause => general(pause),
         _ => return None,
     })
@@ -59,14 +57,6 @@ fn prefetch<const WRITE: bool>(cpu: &mut Cpu, op: &Op) -> Step {
     {
         cpu.probe(at, 1, if WRITE { Intent::Write } else { Intent::Read });
     }
-    Ok(())
-}
-
-/// It faults like a load, and takes the line from other CPUs like a store.
-fn clflush(cpu: &mut Cpu, op: &Op) -> Step {
-    let at = cpu.linear(op.sreg(), cpu.effective_address(op), 1, Intent::Read)?;
-    let mapping = cpu.translate(at, Access::Read, cpu.sys.cpl == 3)?;
-    cpu.probe(mapping.address(at), 1, Intent::Write);
     Ok(())
 }
 

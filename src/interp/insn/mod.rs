@@ -5,6 +5,7 @@ mod alu;
 mod asf;
 mod bits;
 mod branch;
+mod cache;
 mod control;
 mod data;
 mod decimal;
@@ -56,6 +57,7 @@ pub fn lower(insn: &mut Insn, model: &CpuModel) -> Action {
         far::lower,
         port::lower,
         decimal::lower,
+        cache::lower,
         vector::lower,
         x87::lower,
         xsave::lower,

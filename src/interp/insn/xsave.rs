@@ -1,4 +1,4 @@
-//! FXSAVE, XSAVE, XSAVEC and their restores (APM 2, 11.4.4 and 11.5).
+//! FXSAVE, XSAVE, XSAVEOPT, XSAVEC and their restores (APM 2, 11.4.4 and 11.5).
 
 use std::ops::Range;
 
@@ -28,8 +28,9 @@ pub fn lower(insn: &mut Insn) -> Option<Action> {
         M::Fxsave64 => general(fxsave::<true>),
         M::Fxrstor => general(fxrstor::<false>),
         M::Fxrstor64 => general(fxrstor::<true>),
-        M::Xsave => general(xsave::<false>),
-        M::Xsave64 => general(xsave::<true>),
+        // XSAVEOPT may skip components, but need not.
+        M::Xsave | M::Xsaveopt => general(xsave::<false>),
+        M::Xsave64 | M::Xsaveopt64 => general(xsave::<true>),
         M::Xsavec => general(xsavec::<false>),
         M::Xsavec64 => general(xsavec::<true>),
         M::Xrstor => general(xrstor::<false>),

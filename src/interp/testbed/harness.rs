@@ -105,6 +105,13 @@ impl Machine {
 
     /// Up to eight vCPUs, all running, with interrupts disabled.
     pub fn with(mode: Mode, cpl: u8, cpus: usize, isa: Isa, model: Model) -> Self {
+        let cpu_model = CpuModel::for_host(cpus, model.guaranteed_capacity());
+        Self::of(mode, cpl, cpu_model, Asf::new(cpus, isa, model))
+    }
+
+    /// As many vCPUs of this model as `asf` has.
+    pub fn of(mode: Mode, cpl: u8, cpu_model: CpuModel, asf: Asf) -> Self {
+        let cpus = asf.cpus();
         let ram = Ram::new(RAM_SIZE).unwrap();
         let platform = Arc::new(Platform::new(PlatformConfig {
             cpus,
@@ -114,9 +121,7 @@ impl Machine {
             wake: Arc::new(Sleepless),
             peripherals: Default::default(),
         }));
-        let cpu_model = Arc::new(CpuModel::for_host(cpus, model.guaranteed_capacity()));
-        let interpreter =
-            Interpreter::new(ram.clone(), platform, cpu_model, Asf::new(cpus, isa, model));
+        let interpreter = Interpreter::new(ram.clone(), platform, Arc::new(cpu_model), asf);
         let mut machine =
             Self { ram, interpreter, cpus: Vec::new(), mode, next_table: TABLES + PAGE_SIZE };
         machine.write_system_tables();

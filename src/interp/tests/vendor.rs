@@ -61,6 +61,15 @@ fn a_conversion_whose_store_faults_raises_no_flags() {
 }
 
 #[test]
+fn sha_takes_a_misaligned_operand() {
+    let mut machine = Machine::new(Mode::Long, 3);
+    machine.edit(|state| state.gpr[RBX] = STACK - 41);
+    // SHA256MSG1 XMM0, [RBX]
+    let fault = machine.run(&[0x0F, 0x38, 0xCC, 0x03]).err().map(|fault| fault.exception);
+    assert_eq!(fault, (!is_x86_feature_detected!("sha")).then_some(Exception::UD));
+}
+
+#[test]
 fn iret_may_turn_alignment_checks_on_from_a_misaligned_frame() {
     let mut machine = Machine::new(Mode::Long, 3);
     let (code, data) = (selector::USER_CODE_64.into(), selector::USER_DATA.into());

@@ -7,13 +7,17 @@
 use crate::x86::xsave::MXCSR_MASK;
 
 /// One instruction, which must touch only its operands and the status flags of rFLAGS and MXCSR.
+/// The assembler needs the `$encoding` "{{vex}} " for one that came with AVX-512 first.
 macro_rules! instruction {
     ($name:ident $text:literal, $($operands:tt)*) => {
+        instruction!("" $name $text, $($operands)*)
+    };
+    ($encoding:literal $name:ident $text:literal, $($operands:tt)*) => {
         // SAFETY: it touches no memory. The host has it, because a guest's instruction is lowered
         // only if the host has its feature, and it cannot trap, because the host's MXCSR always
         // masks every exception.
         unsafe {
-            std::arch::asm!(concat!(stringify!($name), " ", $text), $($operands)*, options(nomem, nostack))
+            std::arch::asm!(concat!($encoding, stringify!($name), " ", $text), $($operands)*, options(nomem, nostack))
         }
     };
 }
@@ -32,12 +36,12 @@ macro_rules! host {
     }};
 }
 
-/// The function `(a, b, c)` of a fused multiply-add, whose destination is `c`.
+/// The function `(a, b, c)` of an instruction with three sources, whose destination is `c`.
 macro_rules! host_fused {
-    ($name:ident) => {{
+    ($($encoding:literal)? $name:ident) => {{
         #[inline(always)]
         fn host(a: Lane, b: Lane, mut c: Lane) -> Lane {
-            instruction!($name "{0}, {1}, {2}", inout(xmm_reg) c, in(xmm_reg) a, in(xmm_reg) b);
+            instruction!($($encoding)? $name "{0}, {1}, {2}", inout(xmm_reg) c, in(xmm_reg) a, in(xmm_reg) b);
             c
         }
         host

@@ -11,7 +11,7 @@ pub struct Inputs {
     pub a: Vector,
     /// The last source or the only one, which may be memory or a general register.
     pub b: Vector,
-    /// The mask of a blend, or the destination of a fused multiply-add.
+    /// The mask of a blend, or the destination, where that is a third source.
     pub c: Vector,
     pub imm: u8,
     pub has_imm: bool,

@@ -1,4 +1,4 @@
-//! MMX, SSE to SSE4.2, AVX, AVX2, FMA and F16C.
+//! MMX, SSE, AVX and their extensions, short of AVX-512.
 //!
 //! Nearly every instruction is a row of `table`: a *kernel* that computes a vector from its
 //! `inputs`, mostly by the `host`'s own instruction. `shape` brings the operands of all forms into
@@ -9,11 +9,14 @@ mod host;
 #[macro_use]
 mod table;
 
+mod bit_field;
+mod crypto;
 mod float;
 mod inputs;
 mod integer;
 mod masked;
 mod mxcsr;
+mod neural;
 mod pun;
 mod quick;
 mod rescale;
@@ -37,7 +40,9 @@ use crate::interp::operand::{Any, Form, Indexed, Memory};
 use crate::interp::{Cpu, Step};
 
 pub fn lower(insn: &mut Insn) -> Option<Action> {
-    lower_row(insn).or_else(|| lower_comparison(insn)).or_else(|| lower_other(insn))
+    [lower_row, lower_comparison, bit_field::lower, lower_other]
+        .into_iter()
+        .find_map(|lower| lower(insn))
 }
 
 fn lower_row(insn: &mut Insn) -> Option<Action> {

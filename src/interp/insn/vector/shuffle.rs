@@ -4,10 +4,9 @@ use bytemuck::Pod;
 
 use super::inputs::{Inputs, build, element, select, spread};
 use super::pun::{Lane, Vector, ZERO, extend, low};
-use super::table::{Alignment, PLAIN, Style};
+use super::table::{Alignment, PLAIN, Style, UNALIGNED};
 
 const ALIGNED: Style = Style { alignment: Alignment::Always, ..PLAIN };
-const UNALIGNED: Style = Style { alignment: Alignment::Never, ..PLAIN };
 
 /// The bits of each sign that `$name` gathers, `$count` to a lane.
 macro_rules! signs {
@@ -68,6 +67,7 @@ rows! { x;
         Shufpd Vshufpd => x.lanes(|i| shuffle_doubles(x.a[i], x.b[i], x.imm >> (2 * i)));
     }
     rare(PLAIN) {
+        Movntss Movntsd => x.b;
         Vpbroadcastw => broadcast::<u16>(x);
         Vbroadcastf128 Vbroadcasti128 => [x.b[0]; 2];
         Movsldup Vmovsldup => x.each(host!(movsldup));

@@ -6,7 +6,7 @@ use super::inputs::Inputs;
 use super::pun::Vector;
 use super::rescale::Float;
 use super::shape::Shape;
-use super::{float, integer, shuffle};
+use super::{crypto, float, integer, neural, shuffle};
 use crate::interp::op::{Action, Op};
 
 /// Which forms need a memory operand of 16 or 32 bytes to be aligned.
@@ -31,6 +31,7 @@ pub struct Style {
 
 pub const PLAIN: Style =
     Style { alignment: Alignment::Legacy, float: None, counts: false, sets_flags: false };
+pub const UNALIGNED: Style = Style { alignment: Alignment::Never, ..PLAIN };
 
 pub type Kernel = fn(&Inputs) -> Vector;
 
@@ -80,7 +81,8 @@ const MNEMONICS: usize = 2048;
 
 static BY_MNEMONIC: [Option<&Row>; MNEMONICS] = {
     let mut index = [None; MNEMONICS];
-    let mut tables: &[&[Row]] = &[integer::ROWS, float::ROWS, shuffle::ROWS];
+    let mut tables: &[&[Row]] =
+        &[integer::ROWS, float::ROWS, shuffle::ROWS, crypto::ROWS, neural::ROWS];
     while let [rows, other_tables @ ..] = tables {
         let mut rows = *rows;
         while let [row, other_rows @ ..] = rows {

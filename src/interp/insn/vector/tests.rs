@@ -5,26 +5,13 @@ use std::collections::BTreeMap;
 use iced_x86::{Code, CpuidFeature as F, Decoder, DecoderOptions};
 
 use super::host::{DEFAULT_MXCSR, read_mxcsr};
+use crate::interp::tests::VECTOR_SETS;
 use crate::interp::tests::harness::{CODE, DATA, Machine, Mode};
 use crate::x86::bits::{cr0, cr4, xcr0};
 use crate::x86::cpuid::CpuModel;
 use crate::x86::exception::vector::{MF, NM, PF, UD, XF};
 use crate::x86::state::CpuState;
 use crate::x86::state::gpr::RBX;
-
-const SETS: [F; 11] = [
-    F::MMX,
-    F::SSE,
-    F::SSE2,
-    F::SSE3,
-    F::SSSE3,
-    F::SSE4_1,
-    F::SSE4_2,
-    F::AVX,
-    F::AVX2,
-    F::FMA,
-    F::F16C,
-];
 
 /// The vector of the exception that `code` raises after `change`, if any.
 fn outcome(mode: Mode, code: &[u8], change: impl FnOnce(&mut CpuState)) -> Option<u8> {
@@ -47,7 +34,7 @@ fn encodings(bitness: u32) -> BTreeMap<Code, Vec<u8>> {
     let mut found = BTreeMap::new();
     for head in heads {
         // A register, or memory at rBX plus rDI or vector register 7.
-        let mut bytes = [&head[..], &[0, 0, 0x3B, 0]].concat();
+        let mut bytes = [&head[..], &[0, 0, 0x3B, 0, 0]].concat();
         for modrm in (0..8).map(|reg| 0x04 | reg << 3).chain(0xC0..=0xFF) {
             for opcode in 0..=u8::MAX {
                 (bytes[head.len()], bytes[head.len() + 1]) = (opcode, modrm);
@@ -69,7 +56,7 @@ fn every_instruction_of_the_offered_sets_exists() {
         let exists = |code: &Code| {
             let features = code.cpuid_features();
             code.op_code().is_available_in_mode(bitness)
-                && features.iter().any(|feature| SETS.contains(feature))
+                && features.iter().any(|feature| VECTOR_SETS.contains(feature))
                 && features.iter().all(|&feature| feature != F::FPU && model.offers(feature))
         };
         let codes: Vec<Code> = Code::values().filter(exists).collect();
@@ -78,6 +65,20 @@ fn every_instruction_of_the_offered_sets_exists() {
             machine.edit(|state| state.clone_from(&start));
             let bytes = encodings.get(&code).unwrap_or_else(|| panic!("{code:?} was not found"));
             assert_eq!(machine.run(bytes), Ok(()), "{code:?} in {mode:?} mode");
+        }
+    }
+}
+
+/// This holds for the sets that the host lacks too, and so cannot run.
+#[test]
+fn every_instruction_of_the_later_sets_has_a_row() {
+    let model = CpuModel::with(1, None, |_| true);
+    let later = &VECTOR_SETS[VECTOR_SETS.iter().position(|&set| set == F::AES).unwrap()..];
+    for code in encodings(64).into_keys() {
+        let features = code.cpuid_features();
+        if features.iter().any(|feature| later.contains(feature)) {
+            assert!(features.iter().all(|&feature| model.offers(feature)), "{code:?}");
+            assert!(super::table::find(code.mnemonic() as u16).is_some(), "{code:?}");
         }
     }
 }

@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 
 use iced_x86::{Code, CpuidFeature as F, DecoderOptions, EncodingKind, Mnemonic as M};
 
+use crate::interp::tests::VECTOR_SETS;
 use crate::x86::cpuid::CpuModel;
 
 /// The model is an AMD CPU. Where the vendors differ, only an AMD host can be its judge.
@@ -14,14 +15,16 @@ pub static HOST_IS_AMD: LazyLock<bool> = LazyLock::new(|| __cpuid(0).ebx.to_le_b
 fn reason_to_leave_out(code: Code) -> Option<&'static str> {
     Some(match (code.mnemonic(), code) {
         (M::Cpuid | M::Xgetbv, _) => "it describes the CPU, and the host is not the model",
-        (M::Rdtsc | M::Rdtscp | M::Rdpid | M::Rdpmc | M::Rdrand, _) => {
+        (M::Rdtsc | M::Rdtscp | M::Rdpid | M::Rdpmc | M::Rdrand | M::Rdseed, _) => {
             "its result differs from run to run"
         }
         (M::Syscall | M::Sysenter, _) => "it would call the host's kernel",
         (M::Sgdt | M::Sidt | M::Sldt | M::Str | M::Smsw, _) => "it shows the host kernel's state",
         (M::Cli | M::Sti, _) => "it needs I/O privilege",
         _ if code.op_code().is_input_output() => "it needs I/O privilege",
-        (M::Xsavec | M::Xsavec64, _) => "each CPU decides which components it leaves out",
+        (M::Xsavec | M::Xsavec64 | M::Xsaveopt | M::Xsaveopt64, _) => {
+            "each CPU decides which components it leaves out"
+        }
         (_, Code::Bswap_r16) => "its result is undefined",
         _ if code_sizes(code).is_empty() => "it is AMD's alone, and the host is not AMD's",
         _ => return None,
@@ -51,10 +54,8 @@ impl Group {
             M::Wait => Self::X87,
             _ if needs(&[F::FPU, F::FPU287, F::FPU387]) => Self::X87,
             _ if needs(&[F::FXSR, F::XSAVE]) => Self::SavedState,
-            _ if needs(&[F::AVX, F::AVX2, F::FMA, F::F16C]) => Self::Avx,
-            _ if needs(&[F::MMX, F::SSE, F::SSE2, F::SSE3, F::SSSE3, F::SSE4_1, F::SSE4_2]) => {
-                Self::LegacyVector
-            }
+            _ if needs(VECTOR_SETS) && code.encoding() == EncodingKind::VEX => Self::Avx,
+            _ if needs(VECTOR_SETS) => Self::LegacyVector,
             _ if involves_segments(code) => Self::Segments,
             _ => Self::Integer,
         }

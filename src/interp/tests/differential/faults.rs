@@ -1,6 +1,6 @@
 //! What CPUs may do differently when an instruction faults.
 
-use iced_x86::{Instruction, Mnemonic as M, OpKind, Register};
+use iced_x86::{CpuidFeature, Instruction, Mnemonic as M, OpKind, Register};
 
 use super::codes::{Group, HOST_IS_AMD, is_far};
 use super::layout::{Outcome, mask};
@@ -37,12 +37,16 @@ pub fn excused(instruction: &Instruction, host: &Outcome, ours: &Outcome) -> Exc
     let about_memory = host_is_about_memory && ours_is_about_memory;
     // The order of the faults of one instruction is not defined (APM 2, 8.5).
     let exception = about_memory && (either(AC) || in_parts && (either(PF) || either(SS)))
+        // A misaligned operand outside the stack segment, of CMPccXADD.
+        || instruction.cpuid_features() == [CpuidFeature::CMPCCXADD] && are(GP, SS)
         // A bad target and a bad stack.
         || mnemonic == M::Call && (are(GP, PF) || are(GP, SS))
         // A misaligned operand outside the stack segment.
         || is_wide && are(GP, SS)
         // The pieces of a wide operand, in either order.
         || is_wide && are(PF, PF) && !*HOST_IS_AMD && host.cr2.abs_diff(ours.cr2) < 32
+        // The address that CLZERO was given, or that of its line.
+        || mnemonic == M::Clzero && are(PF, PF) && host.cr2 / 64 == ours.cr2 / 64
         || stops_short && about_memory
         || about_memory && blame_different_strings(instruction, host, ours)
         // Intel's CPUs check the lower bound before they read the upper one.
@@ -90,7 +94,7 @@ pub fn works_in_parts(instruction: &Instruction) -> bool {
     is_far(instruction.code())
         || instruction.is_vsib()
         || Group::of(instruction.code()) == Group::SavedState
-        || matches!(mnemonic, Enter | Pusha | Pushad | Popa | Popad | Bound)
+        || matches!(mnemonic, Enter | Pusha | Pushad | Popa | Popad | Bound | Movdiri | Movdir64b)
         || matches!(mnemonic, Lds | Les | Lfs | Lgs | Lss)
         || matches!(mnemonic, Fnstenv | Fnsave | Fldenv | Frstor)
         || matches!(mnemonic, Maskmovq | Maskmovdqu | Vmaskmovdqu)

@@ -125,7 +125,8 @@ impl Builder<'_> {
 
     fn immediate(&mut self, position: u32, kind: K) -> OpKind {
         use OpKind::*;
-        let is_second = position == 1 && self.instruction.mnemonic() == Mnemonic::Enter;
+        let is_second = position > 0
+            && matches!(self.instruction.op_kind(position - 1), Immediate8 | Immediate16);
         let (op_kind, bytes) = match kind {
             K::imm8 if is_second => (Immediate8_2nd, 1),
             K::imm8 | K::imm8_const_1 => (Immediate8, 1),

@@ -1,6 +1,8 @@
 //! What the manuals leave undefined, and where real CPUs differ from each other.
 
-use iced_x86::{Code, Instruction, Mnemonic as M, OpKind, Register, RflagsBits as Bits};
+use iced_x86::{
+    Code, CpuidFeature, Instruction, Mnemonic as M, OpKind, Register, RflagsBits as Bits,
+};
 
 use super::codes::{Group, HOST_IS_AMD};
 use super::faults::works_in_parts;
@@ -86,6 +88,7 @@ pub fn settle(case: &mut Case, accesses: &[(u64, usize)]) -> bool {
                 && case.start.get(Register::EDX) == 0
                 && is_clear(size)
         }
+        _ if may_need_alignment(&instruction) => address.is_multiple_of(16),
         _ if instruction.has_lock_prefix() || instruction.mnemonic() == M::Xchg => {
             !may_lock_the_bus(&instruction, address, size)
         }
@@ -113,6 +116,11 @@ pub fn settle(case: &mut Case, accesses: &[(u64, usize)]) -> bool {
         }
         _ => true,
     }
+}
+
+/// Whether only some CPUs refuse its memory operand when that is misaligned.
+pub fn may_need_alignment(instruction: &Instruction) -> bool {
+    instruction.cpuid_features() == [CpuidFeature::SHA] && instruction.op1_kind() == OpKind::Memory
 }
 
 /// The bytes of a memory operand of this size that CPUs may fill differently: reserved fields, the

@@ -10,7 +10,7 @@ use iced_x86::{
 
 use super::codes::{Group, code_sizes, is_prefetch_of_register};
 use super::instruction::{Setting, encode, random};
-use super::latitude::undefined_after;
+use super::latitude::{may_need_alignment, undefined_after};
 use super::layout::{CODE, Case, INT3};
 use super::source::{CODE_SEAM, DATA_SEAM, Source};
 use super::values::{Dice, Element, Elements};
@@ -66,6 +66,7 @@ fn can_be_mixed(code: Code) -> bool {
             Xlatb | Leave | Bound | Wrfsbase | Wrgsbase | Rdfsbase | Rdgsbase
         )
         && !matches!(code.mnemonic(), Maskmovq | Maskmovdqu | Vmaskmovdqu | Ldmxcsr | Vldmxcsr)
+        && !matches!(code.mnemonic(), Clzero | Movdir64b)
         && !matches!(code.mnemonic(), Fnstenv | Fnsave | Fldenv | Frstor | Fnstsw | Fnstdw | Fnstsg)
 }
 
@@ -152,7 +153,7 @@ impl Writer<'_> {
         let (instruction, bytes) = random(&mut self.source.rng, code, &setting)?;
         // XCHG locks its operand, which must not span lines.
         let locks = code.mnemonic() == M::Xchg && instruction.op0_kind() == OpKind::Memory;
-        if locks || self.writes_reserved(&instruction) {
+        if locks || may_need_alignment(&instruction) || self.writes_reserved(&instruction) {
             return None;
         }
         self.append(instruction, &bytes)?;

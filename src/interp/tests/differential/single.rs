@@ -1,8 +1,8 @@
 //! Cases of one instruction, with its registers and memory steered so that it has work to do.
 
 use iced_x86::{
-    Code, CodeSize, FlowControl, Instruction, InstructionInfoFactory, Mnemonic as M, OpKind,
-    Register as R, UsedMemory,
+    Code, CodeSize, FlowControl, Instruction, InstructionInfoFactory, MemorySize, Mnemonic as M,
+    OpAccess, OpKind, Register as R, UsedMemory,
 };
 
 use super::codes::{Group, code_sizes, is_far};
@@ -97,6 +97,17 @@ fn takes_selector(instruction: &Instruction) -> bool {
     }
 }
 
+/// The access of CLZERO, which the decoder does not list.
+fn line_to_zero(instruction: &Instruction) -> UsedMemory {
+    let (base, size) = match instruction.code() {
+        Code::Clzerow => (R::AX, CodeSize::Code16),
+        Code::Clzerod => (R::EAX, CodeSize::Code32),
+        _ => (R::RAX, CodeSize::Code64),
+    };
+    let (memory, how) = (MemorySize::UInt512, OpAccess::Write);
+    UsedMemory::new2(instruction.memory_segment(), base, R::None, 1, 0, memory, how, size, 0)
+}
+
 fn address_of(access: &UsedMemory, state: &State) -> u64 {
     let value = |register: R, element, size: usize| {
         if !register.is_vector_register() {
@@ -183,6 +194,9 @@ impl Draft<'_> {
     fn accesses(&self) -> Vec<(UsedMemory, usize)> {
         let (instruction, state) = (&self.instruction, &self.case.start);
         let mut accesses = InstructionInfoFactory::new().info(instruction).used_memory().to_vec();
+        if instruction.mnemonic() == M::Clzero {
+            accesses = vec![line_to_zero(instruction)];
+        }
         // The decoder takes the size of the stack pointer from the code, not from SS.
         let (pointers, size) = match (state.code_bits(), state.selectors[2]) {
             (64, _) => ([R::RSP, R::RBP], CodeSize::Code64),
