@@ -61,6 +61,37 @@ __attribute__((noreturn)) static void report_end(const char *kind, int number)
 		pause();
 }
 
+/* The kernel's messages from now on, or -1. */
+static int open_kernel_log(void)
+{
+	int log = open("/dev/kmsg", O_RDONLY | O_NONBLOCK | O_CLOEXEC);
+
+	lseek(log, 0, SEEK_END);
+	return log;
+}
+
+/* Names each process that had no handler for an illegal instruction, for src/launch/illegal.rs. */
+static void report_illegal_instructions(int log)
+{
+	static char record[8192];
+
+	/* EPIPE says that some records were overwritten. */
+	for (ssize_t length; (length = read(log, record, sizeof(record) - 1));) {
+		char name[16], death[64];
+		unsigned long ip;
+		int process;
+
+		if (length < 0 && errno != EPIPE)
+			break;
+		record[length < 0 ? 0 : length] = '\0';
+		if (sscanf(record, "%*[^;];traps: %15[^[][%d] trap invalid opcode ip:%lx", name,
+			   &process, &ip) == 3) {
+			sprintf(death, "illegal %lx %s", ip, name);
+			report(death, process);
+		}
+	}
+}
+
 /* Test suites talk to themselves. A kernel without networking does without. */
 static void start_loopback(void)
 {
@@ -218,7 +249,7 @@ int main(void)
 	const char *failed_step;
 	sigset_t child;
 	struct job job;
-	int child_signals, status;
+	int child_signals, log, status;
 	pid_t program;
 
 	mount_kernel_file_systems();
@@ -232,6 +263,7 @@ int main(void)
 	sigprocmask(SIG_BLOCK, &child, NULL);
 	if ((child_signals = signalfd(-1, &child, SFD_CLOEXEC)) < 0)
 		fail("watch for signals (CONFIG_SIGNALFD)");
+	log = open_kernel_log();
 
 	job = receive_job();
 	if (job.shared)
@@ -251,6 +283,7 @@ int main(void)
 			;
 		sync();
 	}
+	report_illegal_instructions(log);
 	if (WIFSIGNALED(status))
 		report_end("signal", WTERMSIG(status));
 	report_end("exit", WEXITSTATUS(status));

@@ -161,6 +161,9 @@ fn conclude(finished: Finished) -> u8 {
     if let Some(debugger) = finished.debugger {
         debugger.finish(status, signal);
     }
+    if let Some(casualty) = finished.casualty {
+        say(casualty);
+    }
     if finished.out_of_memory && status != 0 {
         say("the guest ran out of memory; raise --memory");
     }

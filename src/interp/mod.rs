@@ -93,6 +93,7 @@ pub struct Interpreter {
     retired: Cell<u64>,
     /// In a seeded run, it stands in for the host's RDRAND.
     random: RefCell<Option<fastrand::Rng>>,
+    missing: RefCell<Vec<crate::x86::missing::Missing>>,
     recording: Cell<bool>,
     recorder: RefCell<system::Recorder>,
     stack_numbers: OnceCell<StackNumbers>,
@@ -114,6 +115,7 @@ impl Interpreter {
             code_contended: Cell::new(false),
             retired: Cell::new(0),
             random: RefCell::new(None),
+            missing: RefCell::default(),
             recording: Cell::new(false),
             stack_numbers: OnceCell::new(),
             tripwires_set: Cell::new(false),

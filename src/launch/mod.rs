@@ -2,6 +2,7 @@
 
 mod boot;
 mod console;
+mod illegal;
 mod replay;
 mod run;
 pub mod seeds;
@@ -48,6 +49,8 @@ pub struct Finished {
     pub stats: Stats,
     /// The last rule broken that `--asf-isa 2010` relaxes.
     pub relaxed_rule: Option<Rule>,
+    /// The last process that died of an instruction that the CPU lacks.
+    pub casualty: Option<illegal::Casualty>,
     /// The last lines of the console, unless the user has seen them already.
     pub unseen_log: Vec<String>,
     /// Linux has lately said that it ran out of memory.

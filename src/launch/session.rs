@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::console::{Console, Farewell};
+use super::illegal::Evidence;
 use super::{Ending, Error, Finished, Options};
 use crate::asf::Rule;
 use crate::boot::{BootSpec, Kernel};
@@ -31,6 +32,7 @@ struct Controlled {
     /// In lock step, it can hold the machine's thread.
     channel: Option<Arc<Channel>>,
     ending: Option<Ending>,
+    illegal: Evidence,
 }
 
 impl Control {
@@ -44,6 +46,11 @@ impl Control {
         if let Some(channel) = &controlled.channel {
             channel.end_lock_step();
         }
+    }
+
+    /// Returns whether init's report was about a process that died of an illegal instruction.
+    pub fn note_death(&self, report: &[u8]) -> bool {
+        self.0.lock().illegal.note_report(report)
     }
 
     pub fn has_ended(&self) -> bool {
@@ -190,6 +197,7 @@ impl<'a> Session<'a> {
         };
         self.stats += outcome.stats;
         self.relaxed_rule = outcome.relaxed_rule;
+        self.control.0.lock().illegal.missing = outcome.missing;
         if let Some(ending) = self.control.0.lock().ending.take() {
             return Shutdown::Other(ending);
         }
@@ -218,8 +226,10 @@ impl<'a> Session<'a> {
 
     /// Closes the session.
     pub fn finish(self, ending: Ending, unseen_log: Vec<String>) -> Finished {
-        let Self { stats, relaxed_rule, console, debugger, .. } = self;
+        let Self { stats, relaxed_rule, console, debugger, control, .. } = self;
+        let killed = matches!(ending, Ending::Killed(libc::SIGILL));
         Finished {
+            casualty: control.0.lock().illegal.casualty(killed),
             ending,
             stats,
             relaxed_rule,

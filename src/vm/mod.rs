@@ -30,6 +30,7 @@ use crate::memory::{HIGH_RAM_START, LOW_RAM_LIMIT, PAGE_SIZE, Ram};
 use crate::observe::{EngineStats, Stats};
 use crate::x86::bits::rflags;
 use crate::x86::cpuid::CpuModel;
+use crate::x86::missing::Missing;
 use crate::x86::state::{Activity, CpuState};
 
 #[derive(Debug, thiserror::Error)]
@@ -104,6 +105,8 @@ pub struct Outcome {
     pub stats: Stats,
     /// The last rule that raised an exception and that `--asf-isa 2010` relaxes.
     pub relaxed_rule: Option<Rule>,
+    /// The last instructions that user code tried and the CPU lacks.
+    pub missing: Vec<Missing>,
 }
 
 /// What this host offers.
@@ -320,6 +323,7 @@ impl Machine {
             end,
             stats: Stats::new(asf.counts(), engine),
             relaxed_rule: asf.broken_rule(),
+            missing: cpus.interpreter.take_missing(),
         })
     }
 }

@@ -76,7 +76,11 @@ impl CpuModel {
     /// A model that the host may not be able to run: the interpreter leaves many instructions to
     /// the host, so a test must choose those that it executes.
     #[cfg(test)]
-    pub fn with(cpus: usize, asf_capacity: Option<u16>, wanted: impl Fn(&Optional) -> bool) -> Self {
+    pub fn with(
+        cpus: usize,
+        asf_capacity: Option<u16>,
+        wanted: impl Fn(&Optional) -> bool,
+    ) -> Self {
         Self::select(cpus, asf_capacity, wanted)
     }
 

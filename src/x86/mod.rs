@@ -5,6 +5,7 @@ pub mod cpuid;
 pub mod exception;
 pub mod features;
 pub mod memory_type;
+pub mod missing;
 pub mod msr;
 pub mod paging;
 pub mod segment;

@@ -128,7 +128,7 @@ impl Cpu {
     }
 
     /// Fetches the bytes of the instruction at rIP, touching no line that it does not lie in.
-    fn fetch_bytes(&mut self) -> Step<([u8; MAX_LEN], Decoded)> {
+    pub(in crate::interp) fn fetch_bytes(&mut self) -> Step<([u8; MAX_LEN], Decoded)> {
         let (mut bytes, mut len) = ([0; MAX_LEN], 0);
         loop {
             let next = self.rip.wrapping_add(len as u64);

@@ -23,7 +23,10 @@ pub enum Fatal {
 impl Cpu {
     /// Delivers an event. An exception aborts the region that it arises in (specification 6.4.2).
     pub fn deliver(&mut self, event: Event) -> Result<(), Fatal> {
+        let undefined = matches!(event, Event::Fault(Exception::UD));
+        let missing = undefined.then(|| self.missing_at_rip()).flatten();
         let imprecise = self.abort_for_exception(Cause::Far);
+        self.note_missing(missing);
         self.deliver_outside_region(event, imprecise)
     }
 

@@ -19,6 +19,8 @@ impl Cpu {
         };
         self.refresh_mode();
         if returned.is_err() || !self.stands_before_asf() {
+            let missing = returned.ok().and_then(|()| self.missing_at_rip());
+            self.note_missing(missing);
             self.set_state(&in_handler);
             return false;
         }

@@ -6,6 +6,7 @@ mod far;
 mod forced;
 mod gate;
 mod handover;
+mod missing;
 mod monitor;
 mod record;
 mod region;

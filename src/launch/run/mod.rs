@@ -205,6 +205,9 @@ fn attend(
         }
         report = channel.receive(Stream::Report);
     }
+    while report.as_ref().is_some_and(|report| control.note_death(report)) {
+        report = channel.receive(Stream::Report);
+    }
     let ending = report.and_then(|report| decode_report(&report, job.path));
     control.end(ending.unwrap_or(Ending::Failed(Error::Unreported)));
     relays
