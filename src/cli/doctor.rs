@@ -6,12 +6,14 @@ use crate::vm::{self, KvmKind};
 /// The report, and whether `asfvm demo` has what it needs. Fetches nothing.
 pub fn examine() -> (String, bool) {
     let survey = vm::survey();
-    let kvm = match &survey.kvm {
+    let kind = survey.kvm.as_ref().map(|findings| findings.kind);
+    let limits = survey.kvm.iter().flat_map(|findings| findings.limits.explain());
+    let kvm = match kind {
         Ok(KvmKind::Hardware) => "available, with hardware virtualisation".into(),
         Ok(KvmKind::Software) => "available, but in software (PVM): it emulates kernel code".into(),
         Err(error) => format!("unavailable: {error}"),
     };
-    let engine = match survey.kvm {
+    let engine = match kind {
         Ok(KvmKind::Hardware) => "auto picks kvm: ordinary code runs natively",
         Ok(KvmKind::Software) => "auto picks kvm: user code runs natively, kernels are interpreted",
         Err(_) => "auto picks interp, which needs no KVM",
@@ -20,6 +22,7 @@ pub fn examine() -> (String, bool) {
         [] => "guests get x86-64-v3 and ASF".into(),
         missing => format!("guests get ASF, and x86-64-v3 without {}", missing.join(", ")),
     };
+    let cpu = limits.fold(cpu, |text: String, limit| format!("{text}\n{:9}{limit}", ""));
     let kernel = lookup::kernel_source();
     let healthy = !matches!(kernel, Source::Nowhere);
     let cache = match lookup::cache_directory() {

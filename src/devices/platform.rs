@@ -351,6 +351,16 @@ impl Platform {
             || self.write_msr(cpu, index, value, dma)
     }
 
+    /// Writes to RAM for a hypercall. Returns whether all of the place is RAM.
+    pub fn write_ram(&self, at: GuestAddress, data: &[u8], dma: &dyn Dma) -> bool {
+        self.memory(dma).write(at, data).is_some()
+    }
+
+    /// Whether the timer of the vCPU's APIC is in TSC-deadline mode.
+    pub fn uses_tsc_deadline(&self, cpu: usize) -> bool {
+        self.chipset.lock().interrupts.apic(cpu).uses_tsc_deadline()
+    }
+
     /// CR8.
     pub fn task_priority(&self, cpu: usize) -> u8 {
         self.chipset.lock().interrupts.apic(cpu).task_priority_class()

@@ -14,7 +14,7 @@ pub enum Error {
     )]
     Forbidden,
     #[error(
-        "this host's KVM lacks {0}; run Linux 5.16 or later on the host, or use `--engine interp`"
+        "this host's KVM lacks {0}; run Linux 6.0 or later on the host, or use `--engine interp`"
     )]
     TooOld(&'static str),
     #[error(
@@ -25,8 +25,10 @@ pub enum Error {
         "this host's TSC is not stable, so the engines would disagree about the time; use `--engine interp`"
     )]
     UnstableTsc,
-    #[error("this host's software KVM {0}; use `--engine interp`")]
+    #[error("this host's KVM {0}; use `--engine interp`")]
     Unsuited(&'static str),
+    #[error("this host's KVM keeps MSR {0:#x} to itself; use `--engine interp`")]
+    KeepsMsr(u32),
     #[error("KVM failed to {action}: {source}; use `--engine interp`")]
     Call { action: &'static str, source: io::Error },
     #[error("KVM stopped a vCPU with {0}; use `--engine interp`")]

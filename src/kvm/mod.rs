@@ -17,6 +17,7 @@ use std::time::Duration;
 
 pub use error::Error;
 pub use kick::Kicker;
+pub use probe::Findings;
 
 use crate::devices::Platform;
 use crate::memory::Ram;
@@ -43,22 +44,22 @@ impl KvmKind {
 /// A KVM that asfvm can use.
 pub struct Host {
     kvm: kvm_ioctls::Kvm,
-    pub kind: KvmKind,
-    keeps_tsc_aux: bool,
+    pub findings: Findings,
 }
 
 impl Host {
     pub fn open(model: &CpuModel) -> Result<Self, Error> {
         let kvm = setup::open()?;
-        probe::kind(&kvm, model).map(|(kind, keeps_tsc_aux)| Self { kvm, kind, keeps_tsc_aux })
+        probe::examine(&kvm, model).map(|findings| Self { kvm, findings })
     }
 
     pub fn engine(&self, ram: Ram, parts: Parts) -> Result<Box<dyn Engine>, Error> {
         kick::install_handler()?;
         let vm = setup::create_vm(&self.kvm, ram)?;
-        Ok(match self.kind {
-            KvmKind::Hardware => Box::new(whole::Whole::new(vm, parts)?),
-            KvmKind::Software => Box::new(user::UserOnly::new(vm, parts, self.keeps_tsc_aux)?),
+        let Findings { kind, keeps_tsc_aux, stops_before_int1, .. } = self.findings;
+        Ok(match kind {
+            KvmKind::Hardware => Box::new(whole::Whole::new(vm, parts, stops_before_int1)?),
+            KvmKind::Software => Box::new(user::UserOnly::new(vm, parts, keeps_tsc_aux)?),
         })
     }
 }
@@ -134,8 +135,8 @@ fn is_plain(sys: &SystemState, flags: u64) -> bool {
 
 /// The KVM side of a machine. The machine's kicker is called whenever a vCPU returns.
 pub trait Engine {
-    /// Whether a vCPU can run natively from this state, with ASF trapped and nothing lost.
-    fn admits(&self, sys: &SystemState, flags: u64) -> bool;
+    /// Whether vCPU `id` can run natively from this state, with ASF trapped and nothing lost.
+    fn admits(&self, id: usize, sys: &SystemState, flags: u64) -> bool;
 
     /// Whether vCPU `id` has an event that only the interpreter handles.
     fn is_summoned(&self, id: usize, flags: u64) -> bool;

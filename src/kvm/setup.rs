@@ -3,8 +3,10 @@
 use std::io::ErrorKind;
 
 use kvm_bindings::{
-    CpuId, KVM_CAP_EXIT_ON_EMULATION_FAILURE, KVM_CAP_X86_MSR_FILTER, KVM_CAP_X86_USER_SPACE_MSR,
-    KVM_CPUID_FLAG_SIGNIFCANT_INDEX, kvm_cpuid_entry2, kvm_enable_cap,
+    CpuId, KVM_CAP_DISABLE_QUIRKS2, KVM_CAP_ENFORCE_PV_FEATURE_CPUID,
+    KVM_CAP_EXIT_ON_EMULATION_FAILURE, KVM_CAP_X86_MSR_FILTER, KVM_CAP_X86_USER_SPACE_MSR,
+    KVM_CPUID_FLAG_SIGNIFCANT_INDEX, KVM_X86_QUIRK_FIX_HYPERCALL_INSN,
+    KVM_X86_QUIRK_MWAIT_NEVER_UD_FAULTS, kvm_cpuid_entry2, kvm_enable_cap,
 };
 use kvm_ioctls::{
     Kvm, MsrExitReason, MsrFilterDefaultAction, MsrFilterRange, MsrFilterRangeFlags, SyncReg,
@@ -34,13 +36,22 @@ pub fn open() -> Result<Kvm, Error> {
     Ok(kvm)
 }
 
+fn capability(cap: u32, argument: u64) -> kvm_enable_cap {
+    kvm_enable_cap { cap, args: [argument, 0, 0, 0], ..Default::default() }
+}
+
 /// A machine without interrupt controllers, whose MSRs are ours unless the hardware needs them.
 pub fn create_vm(kvm: &Kvm, ram: Ram) -> Result<Vm, Error> {
     let vm = kvm.create_vm().to("create a machine")?;
     vm.set_tss_address(TSS_ADDRESS).to("reserve a TSS")?;
-    let enable = |cap, argument| {
-        vm.enable_cap(&kvm_enable_cap { cap, args: [argument, 0, 0, 0], ..Default::default() })
-    };
+    let enable = |cap, argument| vm.enable_cap(&capability(cap, argument));
+    // KVM would rewrite the other vendor's hypercall instruction, which faults in read-only code,
+    // and take MONITOR and MWAIT as no-ops. The probe notices if it is too old to be stopped.
+    let quirks = vm.check_extension_raw(KVM_CAP_DISABLE_QUIRKS2.into()).max(0) as u32
+        & (KVM_X86_QUIRK_FIX_HYPERCALL_INSN | KVM_X86_QUIRK_MWAIT_NEVER_UD_FAULTS);
+    if quirks != 0 {
+        enable(KVM_CAP_DISABLE_QUIRKS2, quirks.into()).to("turn its quirks off")?;
+    }
     // Otherwise an instruction of ring 3 that KVM cannot emulate gets #UD.
     enable(KVM_CAP_EXIT_ON_EMULATION_FAILURE, 1)
         .map_err(|_| Error::TooOld("exits for failed emulation"))?;
@@ -74,6 +85,8 @@ pub fn create_vcpu(vm: &Vm, model: &CpuModel, clock: &Clock, id: usize) -> Resul
         .collect();
     vcpu.set_cpuid2(&CpuId::from_entries(&entries).expect("the model has few leaves"))
         .to("set CPUID")?;
+    vcpu.enable_cap(&capability(KVM_CAP_ENFORCE_PV_FEATURE_CPUID, 1))
+        .to("limit hypercalls to those that CPUID offers")?;
     sys::set_tsc_offset(&vcpu, clock.tsc_offset())?;
     vcpu.set_sync_valid_reg(SyncReg::Register);
     vcpu.set_sync_valid_reg(SyncReg::SystemRegister);

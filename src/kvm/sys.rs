@@ -8,7 +8,7 @@ use kvm_bindings::{
     KVM_VCPU_TSC_CTRL, KVM_VCPU_TSC_OFFSET, KVMIO, kvm_device_attr, kvm_interrupt,
     kvm_userspace_memory_region, kvm_xsave,
 };
-use kvm_ioctls::{VcpuFd, VmFd};
+use kvm_ioctls::{VcpuExit, VcpuFd, VmFd};
 use vm_memory::{GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
 use vmm_sys_util::ioctl::{ioctl, ioctl_with_ref};
 use vmm_sys_util::{ioctl_io_nr, ioctl_iow_nr};
@@ -95,6 +95,15 @@ pub fn set_tsc_offset(vcpu: &VcpuFd, offset: u64) -> Result<(), Error> {
     // SAFETY: KVM reads the structure and the offset, which outlive the call.
     checked(unsafe { ioctl_with_ref(vcpu, KVM_SET_DEVICE_ATTR(), &attribute) })
         .map_err(|_| Error::TooOld("control of the TSC offset"))
+}
+
+/// KVM_RUN, with the guest's CR8 going in and coming out.
+pub fn run_with_cr8(vcpu: &mut VcpuFd, cr8: u8) -> (Result<VcpuExit<'_>, kvm_ioctls::Error>, u8) {
+    vcpu.get_kvm_run().cr8 = cr8.into();
+    let field = &raw const vcpu.get_kvm_run().cr8;
+    let exit = vcpu.run();
+    // SAFETY: the mapping lives as long as the vCPU, and no exit refers to this part of it.
+    (exit, unsafe { field.read_volatile() } as u8)
 }
 
 pub fn inject_interrupt(vcpu: &VcpuFd, vector: u8) -> Result<(), Error> {

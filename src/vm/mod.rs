@@ -111,7 +111,7 @@ pub struct Outcome {
 
 /// What this host offers.
 pub struct Survey {
-    pub kvm: Result<KvmKind, kvm::Error>,
+    pub kvm: Result<kvm::Findings, kvm::Error>,
     /// The features of x86-64-v3 that the host, and so the guest, lacks.
     pub missing_features: Vec<&'static str>,
 }
@@ -125,7 +125,7 @@ fn most_memory(model: &CpuModel) -> u64 {
 
 pub fn survey() -> Survey {
     let model = CpuModel::for_host(1, None);
-    let kvm = kvm::Host::open(&model).map(|host| host.kind);
+    let kvm = kvm::Host::open(&model).map(|host| host.findings);
     Survey { kvm, missing_features: model.missing_features() }
 }
 
@@ -199,7 +199,8 @@ impl Machine {
             Engine::Kvm => Some(kvm::Host::open(&model)?),
             Engine::Auto => kvm::Host::open(&model).ok(),
         };
-        let fixed_tsc = host.as_ref().is_some_and(|host| !host.kind.offsets_tsc());
+        model.limits = host.as_ref().map(|host| host.findings.limits).unwrap_or_default();
+        let fixed_tsc = host.as_ref().is_some_and(|host| !host.findings.kind.offsets_tsc());
         let (ram, states, clock, devices) = match start {
             Start::Boot(spec) => {
                 let ram = Ram::new(memory)?;
@@ -218,6 +219,8 @@ impl Machine {
                 if fixed_tsc && engine == Engine::Auto && !state.platform.tsc_may_jump() {
                     host = None;
                 }
+                // A guest that booted without the TSC-deadline timer goes on so on any engine.
+                model.limits.no_tsc_deadline |= state.cpuid != model.fingerprint();
                 let fits = state.cpuid == model.fingerprint()
                     && (state.cpus.len(), ram.size()) == (cpus, memory);
                 let clock = state.platform.resume_clock(fixed_tsc && host.is_some());
@@ -226,7 +229,7 @@ impl Machine {
             }
         };
 
-        if host.as_ref().is_some_and(|host| host.kind == KvmKind::Software) {
+        if host.as_ref().is_some_and(|host| host.findings.kind == KvmKind::Software) {
             model.allow_for_host_xsave();
         }
         let (model, doorbell) = (Arc::new(model), Arc::new(Doorbell::new(cpus)));

@@ -41,7 +41,7 @@ impl Native {
         let parts =
             kvm::Parts { platform, model, kickers: kickers.clone(), machine: machine.clone() };
         Ok(Self {
-            policy: Policy::new(cpus, host.kind, Forced::from_environment(cpus)?),
+            policy: Policy::new(cpus, host.findings.kind, Forced::from_environment(cpus)?),
             engine: host.engine(ram, parts)?,
             handle: handle.clone(),
             departed: vec![Instant::now(); cpus],
@@ -85,7 +85,7 @@ impl Native {
         if !due || !free || self.engine.is_summoned(id, cpu.rflags()) {
             return Ok(());
         }
-        if !self.engine.admits(cpu.system(), cpu.rflags()) {
+        if !self.engine.admits(id, cpu.system(), cpu.rflags()) {
             self.policy.restart_wait(id);
             return Ok(());
         }
@@ -178,7 +178,7 @@ impl Native {
             KvmKind::Software => cpu.set_user_state(&state),
         }
         let trapped = match reason {
-            Reason::UndefinedOpcode => cpu.take_back_asf_exception(),
+            Reason::UndefinedOpcode => cpu.take_back_exception(),
             Reason::Stopped => cpu.stands_before_asf(),
             Reason::Shutdown => return Err(End::TripleFault { cpu: id, rip: None }.into()),
             Reason::Debugged | Reason::Recalled | Reason::Event | Reason::Unfit => false,
@@ -188,7 +188,7 @@ impl Native {
             Reason::Unfit => self.policy.hold_back(id),
             _ => {}
         }
-        self.stats.asf_traps += u64::from(trapped);
+        self.stats.asf_traps += u64::from(trapped && cpu.stands_before_asf());
         self.waiting |= u64::from(trapped) << id;
         in_flight
             .map_or(Ok(()), |event| cpu.deliver(event))

@@ -9,6 +9,7 @@ use iced_x86::CpuidFeature as F;
 
 use super::bits::{cr4, xcr0};
 use super::features::{BASELINE, OPTIONAL, Optional, Word};
+use super::limits::Limits;
 use super::state::SystemState;
 
 /// The leaf that reports ASF (specification 3.1).
@@ -31,8 +32,8 @@ const BRAND: &[u8] = b"asfvm x86-64-v3 processor with ASF";
 const SHARED_EDX: u32 = 0x0183_F3FD;
 /// SEP, CLFSH, SSE, SSE2 and HTT.
 const BASIC_EDX: u32 = SHARED_EDX | 1 << 11 | 1 << 19 | 1 << 25 | 1 << 26 | 1 << 28;
-/// x2APIC, the TSC-deadline timer, and "a hypervisor is present".
-const PLATFORM_ECX: u32 = 1 << 21 | 1 << 24 | 1 << 31;
+/// x2APIC, and "a hypervisor is present".
+const PLATFORM_ECX: u32 = 1 << 21 | 1 << 31;
 /// SYSCALL, NX and long mode.
 const EXTENDED_EDX: u32 = SHARED_EDX | 1 << 11 | 1 << 20 | 1 << 29;
 /// CmpLegacy and 3DNowPrefetch.
@@ -50,6 +51,7 @@ pub struct CpuModel {
     asf_capacity: Option<u16>,
     /// Whether user code may run with the host's XCR0.
     host_xsave: bool,
+    pub limits: Limits,
 }
 
 fn host_leaf(leaf: u32, subleaf: u32) -> CpuidResult {
@@ -93,6 +95,7 @@ impl CpuModel {
             cpus: cpus as u32,
             asf_capacity,
             host_xsave: false,
+            limits: Limits::default(),
         };
         for feature in BASELINE {
             model.instructions[feature as usize] = true;
@@ -194,9 +197,10 @@ impl CpuModel {
             (0, _) => vendor(LAST_BASIC_LEAF),
             (1, _) => {
                 let osxsave = u32::from(sys.cr4 & cr4::OSXSAVE != 0) << 27;
+                let platform = PLATFORM_ECX | u32::from(!self.limits.no_tsc_deadline) << 24;
                 // Bits 15:8 are the size of a line in quadwords (specification 3.2).
                 let ebx = id << 24 | self.cpus << 16 | 8 << 8;
-                [SIGNATURE, ebx, word(Word::BasicEcx) | PLATFORM_ECX | osxsave, BASIC_EDX]
+                [SIGNATURE, ebx, word(Word::BasicEcx) | platform | osxsave, BASIC_EDX]
             }
             // The APIC timer runs in every power state.
             (6, _) => [1 << 2, 0, 0, 0],

@@ -4,6 +4,8 @@ pub mod bits;
 pub mod cpuid;
 pub mod exception;
 pub mod features;
+pub mod hypercall;
+pub mod limits;
 pub mod memory_type;
 pub mod missing;
 pub mod msr;

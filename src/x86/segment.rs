@@ -82,6 +82,8 @@ pub struct Segment {
 }
 
 impl Segment {
+    pub const KERNEL_CODE_64_DESCRIPTOR: u64 = 0x00AF_9B00_0000_FFFF;
+
     /// A segment that covers 4 GiB from zero, at the privilege level of its selector.
     pub fn flat(selector: u16, attributes: u16) -> Self {
         let attributes = attributes | (selector & 3) << attr::DPL_SHIFT;
@@ -174,6 +176,13 @@ impl Gate {
             present: lower >> 47 & 1 != 0,
             parameter: (lower >> 32) as u8,
         }
+    }
+
+    /// Both halves of a 64-bit interrupt gate that ring 3 cannot call.
+    pub fn kernel_interrupt(selector: u16, offset: u64) -> [u64; 2] {
+        let attributes = u64::from(attr::PRESENT | system_type::INTERRUPT_GATE);
+        let middle = attributes << 40 | u64::from(selector) << 16;
+        [(offset >> 16) << 48 | middle | offset & 0xFFFF, offset >> 32]
     }
 
     /// Whether it is an interrupt or trap gate that is valid in or outside long mode.

@@ -9,7 +9,7 @@ use std::sync::OnceLock;
 use crate::support::{ROOT, scratch, succeed};
 
 /// The topics that run in both widths on the default machine.
-const PLAIN_TOPICS: [&str; 11] = [
+const PLAIN_TOPICS: [&str; 12] = [
     "registers",
     "region",
     "forms",
@@ -21,6 +21,7 @@ const PLAIN_TOPICS: [&str; 11] = [
     "caching",
     "contention",
     "dma",
+    "exits",
 ];
 const MODELS: [&str; 7] = ["llb-4", "llb-256", "llb-4096", "c4", "c8", "lc", "as"];
 

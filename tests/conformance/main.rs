@@ -60,12 +60,15 @@ fn fault_of_policy(guest: &Guest, native: Native, outcome: &Outcome) -> Option<S
 }
 
 fn conforms(host: Host, native: Native, changes: &str) -> Vec<Outcome> {
-    let guests = guests();
+    all_conform(host, native, &Vec::from_iter(guests().iter().map(|guest| (guest, changes))))
+}
+
+fn all_conform(host: Host, native: Native, guests: &[(&Guest, &str)]) -> Vec<Outcome> {
     let said = |outcomes: &Vec<Outcome>| outcomes.iter().map(|each| &each.output[..]).collect();
-    let outcomes = support::despite_qemu(host, || runner::run(host, native, changes, guests), said);
+    let outcomes = support::despite_qemu(host, || runner::run(host, native, guests), said);
     assert_eq!(outcomes.len(), guests.len());
     let mut report = String::new();
-    for (guest, outcome) in guests.iter().zip(&outcomes) {
+    for ((guest, changes), outcome) in guests.iter().zip(&outcomes) {
         let of_policy = || changes.is_empty().then(|| fault_of_policy(guest, native, outcome))?;
         if let Some(fault) = fault(guest, outcome).or_else(of_policy) {
             report += &format!("\n{}\n{fault}\n", outcome.command);

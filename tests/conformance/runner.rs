@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use crate::guests::Guest;
-use crate::support::{ASFVM, BUSYBOX, FORCE_CHANGES, Host, ROOT, scratch, succeed};
+use crate::support::{ASFVM, BUSYBOX, FORCE_CHANGES, Host, scratch, succeed};
 
 /// Only ever reached by a guest that hangs.
 const TIMEOUT_SECONDS: &str = "120";
@@ -50,25 +50,24 @@ fn command(native: Native, changes: &str, guest: &Guest) -> String {
     )
 }
 
-/// The rig, with asfvm and the images in it.
-fn rig(script: &Path, guests: &[Guest]) -> Command {
-    let mut rig = Command::new(Path::new(ROOT).join("scripts/kvm-rig"));
-    for file in guests.iter().map(Guest::image).chain([ASFVM.into(), script.into()]) {
-        rig.arg("--in").arg(file);
-    }
-    rig.arg(BUSYBOX);
-    rig
-}
-
-/// Unless `changes` is empty, they are forced.
-pub fn run(host: Host, native: Native, changes: &str, guests: &[Guest]) -> Vec<Outcome> {
+/// Each guest comes with the changes to force on it, which may be empty.
+pub fn run(host: Host, native: Native, guests: &[(&Guest, &str)]) -> Vec<Outcome> {
     let folder = scratch();
     let script = folder.path().join("script");
     let commands: Vec<String> =
-        guests.iter().map(|guest| command(native, changes, guest)).collect();
+        guests.iter().map(|(guest, changes)| command(native, changes, guest)).collect();
     fs::write(&script, script_for(&commands, folder.path())).unwrap();
 
-    let mut shell = if host == Host::Rig { rig(&script, guests) } else { Command::new(BUSYBOX) };
+    let mut shell = Command::new(BUSYBOX);
+    if let Some(rig) = host.rig() {
+        shell = rig;
+        for file in
+            guests.iter().map(|(guest, _)| guest.image()).chain([ASFVM.into(), script.clone()])
+        {
+            shell.arg("--in").arg(file);
+        }
+        shell.arg(BUSYBOX);
+    }
     let text = succeed(shell.arg("sh").arg(&script).stdin(Stdio::null()));
     let text = String::from_utf8_lossy(&text).replace('\r', "");
     let parts: Vec<&str> = text.split(SEPARATOR).collect();
@@ -84,7 +83,7 @@ pub fn run(host: Host, native: Native, changes: &str, guests: &[Guest]) -> Vec<O
     commands.into_iter().zip(parts.chunks_exact(2)).map(outcome).collect()
 }
 
-/// Runs the commands two at a time, as the rig has two CPUs, and prints their results in order.
+/// Runs the commands two at a time, as the AMD rig has two CPUs, and prints their results in order.
 /// Each goes to the worker that first makes its directory.
 fn script_for(commands: &[String], folder: &Path) -> String {
     let jobs = commands.iter().enumerate().map(|(job, command)| {

@@ -28,9 +28,25 @@ pub enum Host {
     Interp,
     /// `--engine kvm` on the kvm-amd of `scripts/kvm-rig`, where everything is slow.
     Rig,
+    /// The same on its kvm-intel, which is slower by far. One boot of it costs half a minute.
+    IntelRig,
     /// `--engine kvm` on this machine. Mark such a test `#[ignore = "needs /dev/kvm"]`, and
     /// `scripts/test` runs it wherever it can.
     Kvm,
+}
+
+impl Host {
+    /// The start of a command for this host's rig, if it is one.
+    pub fn rig(self) -> Option<Command> {
+        let options = match self {
+            Self::Interp | Self::Kvm => return None,
+            Self::Rig => ["--vendor", "amd", "--timeout", "600"],
+            Self::IntelRig => ["--vendor", "intel", "--timeout", "1800"],
+        };
+        let mut command = Command::new(Path::new(ROOT).join("scripts/kvm-rig"));
+        command.args(options);
+        Some(command)
+    }
 }
 
 /// One of Debian's stock cloud kernels.
@@ -125,6 +141,11 @@ impl Asfvm {
         Self { wrapper: r#""$@" && exec "$@""#, ..self }
     }
 
+    /// The same, but with no forced changes the first time.
+    pub fn calmly_first_in_the_rig(self) -> Self {
+        Self { wrapper: r#"ASFVM_FORCE_CHANGES= "$@" && exec "$@""#, ..self }
+    }
+
     /// Runs the command to its end.
     pub fn run(self) -> Run {
         self.run_with(|_| {})
@@ -137,8 +158,8 @@ impl Asfvm {
         fs::write(&stdin, &self.stdin).unwrap();
 
         let mut command;
-        if self.host == Host::Rig {
-            command = Command::new(Path::new(ROOT).join("scripts/kvm-rig"));
+        if let Some(rig) = self.host.rig() {
+            command = rig;
             let paths = self.arguments.iter().map(Path::new);
             for file in paths.filter(|path| path.is_absolute() && path.is_file()) {
                 command.arg("--in").arg(file);

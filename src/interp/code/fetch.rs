@@ -2,7 +2,7 @@
 
 use super::cache::{Chain, Key};
 use super::decode::{Decoded, MAX_LEN, Reader};
-use super::{AsfOpcode, Insn, Pace};
+use super::{Insn, Pace};
 use crate::asf::{Intent, LINE_SIZE};
 use crate::interp::cpu::slot;
 use crate::interp::mmu::lines;
@@ -158,15 +158,12 @@ impl Cpu {
         Ok(self.shared.code.loose(key, bytes, || self.lower(&bytes, 0, 1, false, pace).0))
     }
 
-    /// The ASF instruction at rIP, if one can be fetched there.
-    pub(in crate::interp) fn asf_opcode_at_rip(&mut self) -> Option<AsfOpcode> {
+    /// The instruction at rIP, if one can be fetched there.
+    pub(in crate::interp) fn decode_at_rip(&mut self) -> Option<Decoded> {
         let cr2 = self.sys.cr2;
         let fetched = self.fetch_bytes();
         self.sys.cr2 = cr2;
-        match fetched {
-            Ok((_, Decoded::Valid(_, opcode))) => opcode,
-            _ => None,
-        }
+        fetched.ok().map(|(_, decoded)| decoded)
     }
 
     /// Brings the TLB up to date with what has happened to the code cache.

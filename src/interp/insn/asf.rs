@@ -65,7 +65,7 @@ pub fn is_disallowed(insn: &Insn) -> bool {
     let far = insn.is_jmp_far() || insn.is_jmp_far_indirect() || insn.is_call_far() || insn.is_call_far_indirect();
     far || insn.is_privileged() || insn.cpuid_features().contains(&CpuidFeature::SVM) || insn.code() == Code::Skinit || matches!(
         insn.mnemonic(),
-        M::Retf | M::Syscall | M::Sysenter
+        M::Retf | M::Syscall | M::Sysenter | M::Vmcall
             | M::Int | M::Int1 | M::Int3 | M::Into | M::Iret | M::Iretd | M::Iretq | M::Rsm | M::Bound | M::Ud2
             | M::Pushf | M::Pushfd | M::Pushfq | M::Popf | M::Popfd | M::Popfq
             | M::Pause | M::Cpuid | M::Monitor | M::Mwait | M::Rdtsc | M::Rdtscp | M::Rdpmc

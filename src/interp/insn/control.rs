@@ -251,7 +251,8 @@ fn rdtsc(cpu: &mut Cpu, _: &Op) -> Step {
 
 /// The four counters never count.
 fn rdpmc(cpu: &mut Cpu, _: &Op) -> Step {
-    require_valid((cpu.sys.cpl == 0 || cpu.sys.cr4 & cr4::PCE != 0) && cpu.get::<u32>(RCX) < 4)
+    let exists = cpu.get::<u32>(RCX) < 4 && !cpu.shared.model.limits.no_counters;
+    require_valid((cpu.sys.cpl == 0 || cpu.sys.cr4 & cr4::PCE != 0) && exists)
         .map(|()| set_edx_eax(cpu, 0))
 }
 

@@ -11,6 +11,7 @@ mod data;
 mod decimal;
 mod far;
 mod hint;
+mod hypercall;
 mod multiply;
 mod port;
 mod segment;
@@ -37,7 +38,7 @@ pub fn lower(insn: &mut Insn, model: &CpuModel) -> Action {
     if insn.in_region && asf::is_disallowed(insn) {
         return ending(|_: &mut Cpu, _: &_| Err(Stop::Disallowed));
     }
-    if let Some(action) = hint::lower(insn) {
+    if let Some(action) = hint::lower(insn).or_else(|| hypercall::lower(insn)) {
         return action;
     }
     if !insn.cpuid_features().iter().all(|&feature| model.offers(feature)) {

@@ -1,16 +1,26 @@
 //! What the machine needs when a vCPU comes from KVM, or goes there.
 
+use iced_x86::Mnemonic as M;
+
 use crate::interp::Cpu;
+use crate::interp::code::Decoded;
 use crate::x86::bits::rflags;
 
 impl Cpu {
     pub fn stands_before_asf(&mut self) -> bool {
-        self.asf_opcode_at_rip().is_some()
+        matches!(self.decode_at_rip(), Some(Decoded::Valid(_, Some(_))))
     }
 
-    /// For a vCPU that has just entered its #UD handler: if an ASF instruction was the cause,
-    /// undoes the exception and stands before that instruction. Returns whether it did.
-    pub fn take_back_asf_exception(&mut self) -> bool {
+    /// Whether the next instruction is one of ours that a host's CPU may lack. Each vendor has one
+    /// of the hypercalls, and Intel has SYSCALL and SYSRET in 64-bit code only.
+    fn stands_before_foreign_instruction(&mut self) -> bool {
+        matches!(self.decode_at_rip(), Some(Decoded::Valid(instruction, asf)) if asf.is_some()
+            || matches!(instruction.mnemonic(), M::Vmcall | M::Vmmcall | M::Syscall | M::Sysret))
+    }
+
+    /// For a vCPU that has just entered its #UD handler: if the cause was an instruction that the
+    /// host lacks, undoes the exception and stands before it. Returns whether it did.
+    pub fn take_back_exception(&mut self) -> bool {
         let in_handler = self.state();
         let returned = if self.sys.long_mode() {
             self.interrupt_return::<u64>()
@@ -18,7 +28,7 @@ impl Cpu {
             self.interrupt_return::<u32>()
         };
         self.refresh_mode();
-        if returned.is_err() || !self.stands_before_asf() {
+        if returned.is_err() || !self.stands_before_foreign_instruction() {
             let missing = returned.ok().and_then(|()| self.missing_at_rip());
             self.note_missing(missing);
             self.set_state(&in_handler);

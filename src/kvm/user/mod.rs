@@ -177,7 +177,7 @@ impl UserOnly {
 impl Engine for UserOnly {
     /// PVM ignores CR4.TSD, and POPF there never changes IF. It has the host's descriptor tables,
     /// and drops NT and the selectors in FS and GS.
-    fn admits(&self, sys: &SystemState, flags: u64) -> bool {
+    fn admits(&self, _: usize, sys: &SystemState, flags: u64) -> bool {
         let user = sys.cpl == 3 && sys.code_bits() == 64 && flags & rflags::IOPL != rflags::IOPL;
         let selectors = [sys.ldtr, sys[Sreg::Fs], sys[Sreg::Gs]].map(|segment| segment.selector);
         let kept = selectors == [0; 3] && flags & rflags::NT == 0 && sys.cr4 & cr4::TSD == 0;

@@ -160,11 +160,31 @@ impl Runner {
                     other => Err(Error::UnexpectedExit(format!("{other:x?}"))),
                 };
             }
-            let synced = self.fd.sync_regs_mut();
-            let (exception, interrupt) = (synced.events.exception, synced.events.interrupt);
-            amid_exception = exception.injected | exception.pending | interrupt.injected != 0
-                || synced.sregs.cs.dpl != 3;
+            amid_exception = self.is_amid_exception();
         }
+    }
+
+    /// Whether KVM, which has been interrupted, is delivering an exception or running its handler.
+    ///
+    /// KVM's list of events leaves out #BP and #OF, on the grounds that their instructions will
+    /// run again. Under PVM they will not. But they do keep KVM from being ready for an interrupt.
+    fn is_amid_exception(&mut self) -> bool {
+        let ready = self.fd.get_kvm_run().ready_for_interrupt_injection != 0;
+        let synced = self.fd.sync_regs_mut();
+        (!ready && synced.events.interrupt.shadow == 0) || synced.sregs.cs.dpl != 3
+    }
+
+    /// Whether a vCPU that is interrupted in `state` can be called back, as it should be.
+    pub fn rests_in(
+        &mut self,
+        model: &CpuModel,
+        state: &CpuState,
+        root: u64,
+    ) -> Result<bool, Error> {
+        self.put(model, state, root)?;
+        self.fd.set_kvm_immediate_exit(1);
+        let interrupted = self.fd.run().is_err_and(|error| error.errno() == libc::EINTR);
+        Ok(interrupted && !self.is_amid_exception())
     }
 
     /// Updates `state`, so that it stands before whatever stopped the vCPU.

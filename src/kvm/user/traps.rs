@@ -11,7 +11,7 @@ use crate::devices::MAX_CPUS;
 use crate::memory::{GuestAddress, PAGE_SIZE};
 use crate::x86::exception::vector;
 use crate::x86::paging::{ACCESSED, DIRTY, PRESENT, WRITABLE};
-use crate::x86::segment::{DescriptorTable, Segment};
+use crate::x86::segment::{DescriptorTable, Gate, Segment};
 use crate::x86::state::SystemState;
 
 /// Three levels of tables, then a page for each runner.
@@ -29,10 +29,7 @@ const HANDLERS: u64 = 0x300;
 const FRAME: u64 = PAGE_SIZE - 5 * 8;
 
 const TRAPS: [u8; 3] = [vector::DB, vector::BP, vector::OF];
-const CODE_SELECTOR: u64 = 8;
-const CODE_DESCRIPTOR: u64 = 0x00AF_9B00_0000_FFFF;
-/// Present, of ring 0 and 64 bits.
-const INTERRUPT_GATE: u64 = 0x8E << 40;
+const CODE_SELECTOR: u16 = 8;
 const HLT: u64 = 0xF4;
 /// Short of the pointer to an I/O bitmap, so that no port is open.
 const TSS_LIMIT: u32 = 0x65;
@@ -63,12 +60,12 @@ impl TrapPage {
         put(ANNEX + 2 * PAGE_SIZE + 8 * runner as u64, physical | KERNEL_ONLY | DIRTY);
         for number in TRAPS.map(u64::from) {
             let handler = linear + HANDLERS + 8 * number;
-            let low = handler & 0xFFFF | CODE_SELECTOR << 16 | (handler >> 16) << 48;
-            put(physical + 16 * number, low | INTERRUPT_GATE);
-            put(physical + 16 * number + 8, handler >> 32);
+            let [low, high] = Gate::kernel_interrupt(CODE_SELECTOR, handler);
+            put(physical + 16 * number, low);
+            put(physical + 16 * number + 8, high);
             put(physical + HANDLERS + 8 * number, HLT);
         }
-        put(physical + GDT + CODE_SELECTOR, CODE_DESCRIPTOR);
+        put(physical + GDT + u64::from(CODE_SELECTOR), Segment::KERNEL_CODE_64_DESCRIPTOR);
         put(physical + TSS + 4, linear + PAGE_SIZE);
         Self { annex: annex.clone(), physical, linear }
     }
@@ -76,7 +73,7 @@ impl TrapPage {
     /// Puts its tables in the place of the guest's.
     pub fn install(&self, sys: &mut SystemState) {
         sys.idtr = DescriptorTable { base: self.linear, limit: 16 * u16::from(vector::OF + 1) - 1 };
-        sys.gdtr = DescriptorTable { base: self.linear + GDT, limit: CODE_SELECTOR as u16 + 7 };
+        sys.gdtr = DescriptorTable { base: self.linear + GDT, limit: CODE_SELECTOR + 7 };
         sys.tr = Segment { base: self.linear + TSS, limit: TSS_LIMIT, ..sys.tr };
         sys.ldtr.attributes = 0;
     }

@@ -16,7 +16,7 @@ pub enum Exit {
     Interrupted,
     Served,
     Halt,
-    /// A #DB that belongs to the guest, with these bits of DR6.
+    /// A #DB that belongs to the guest, with these bits of DR6. That of INT1 has none.
     GuestDebug(u64),
     Leave(Reason),
 }
@@ -30,8 +30,13 @@ pub fn run(
     returned: impl FnOnce(),
 ) -> Result<Exit, Error> {
     let (platform, model) = (&common.parts.platform, &common.parts.model);
-    let exit = fd.run();
+    let priority = platform.task_priority(id);
+    let (exit, new_priority) = sys::run_with_cr8(fd, priority);
     returned();
+    // Raising CR8 causes no exit, so it has come before whatever caused this one.
+    if new_priority != priority {
+        platform.set_task_priority(id, new_priority);
+    }
     if exit.as_ref().is_err_and(|error| matches!(error.errno(), libc::EINTR | libc::EAGAIN)) {
         return Ok(Exit::Interrupted);
     }
@@ -54,18 +59,24 @@ pub fn run(
             let accepted = platform.wrmsr(id, state, model, write.index, write.data, &Unwatched);
             *write.error = (!accepted).into();
         }
-        VcpuExit::IrqWindowOpen | VcpuExit::SetTpr | VcpuExit::Intr => {}
+        VcpuExit::IrqWindowOpen | VcpuExit::SetTpr | VcpuExit::Intr => return Ok(Exit::Served),
         VcpuExit::Hlt => return Ok(Exit::Halt),
         VcpuExit::Debug(debug) if debug.dr6 & dr6::HITS != 0 && debug.dr6 & dr6::BS == 0 => {
             return Ok(Exit::Leave(Reason::UndefinedOpcode));
         }
         VcpuExit::Debug(debug) => {
-            return Ok(Exit::GuestDebug(debug.dr6 & (dr6::BS | dr6::BD | dr6::BT)));
+            return Ok(match debug.dr6 & (dr6::BS | dr6::BD | dr6::BT) {
+                0 if common.stops_before_int1 => Exit::Leave(Reason::Unfit),
+                conditions => Exit::GuestDebug(conditions),
+            });
         }
         // KVM could not emulate an instruction, or will not enter this state.
         VcpuExit::InternalError | VcpuExit::FailEntry(..) => return Ok(Exit::Leave(Reason::Unfit)),
         VcpuExit::Shutdown => return Ok(Exit::Leave(Reason::Shutdown)),
         other => return Err(Error::UnexpectedExit(format!("{other:x?}"))),
     }
+    // KVM has yet to finish the instruction. If that faults, it drops an interrupt that it was
+    // given meanwhile. So interrupts wait for the window that opens behind the instruction.
+    fd.get_kvm_run().ready_for_interrupt_injection = 0;
     Ok(Exit::Served)
 }

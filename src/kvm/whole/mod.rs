@@ -7,6 +7,7 @@ mod vcpu;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
+pub use self::trap::set_breakpoint;
 use super::error::{Context, Error};
 use super::observer::Observer;
 use super::{Engine, Parts, Return, is_plain, setup, sys};
@@ -21,11 +22,17 @@ struct Departure {
 struct Common {
     vm: sys::Vm,
     parts: Parts,
+    stops_before_int1: bool,
 }
 
 impl Common {
     fn observer<'a>(&'a self, sys: &'a SystemState) -> Observer<'a> {
         Observer { ram: &self.vm.ram, sys, physical_mask: self.parts.model.physical_mask() }
+    }
+
+    /// Whether vCPU `id` uses the TSC-deadline timer, on a KVM that would drop its deadlines.
+    fn would_lose_timer(&self, id: usize) -> bool {
+        self.parts.model.limits.no_tsc_deadline && self.parts.platform.uses_tsc_deadline(id)
     }
 }
 
@@ -37,9 +44,9 @@ pub struct Whole {
 }
 
 impl Whole {
-    pub fn new(vm: sys::Vm, parts: Parts) -> Result<Self, Error> {
-        let common = Arc::new(Common { vm, parts });
-        let Common { vm, parts } = &*common;
+    pub fn new(vm: sys::Vm, parts: Parts, stops_before_int1: bool) -> Result<Self, Error> {
+        let common = Arc::new(Common { vm, parts, stops_before_int1 });
+        let Common { vm, parts, .. } = &*common;
         let (report, returns) = mpsc::channel();
         let mut engine =
             Self { common: common.clone(), departures: Vec::new(), returns, threads: Vec::new() };
@@ -63,8 +70,10 @@ impl Whole {
 }
 
 impl Engine for Whole {
-    fn admits(&self, sys: &SystemState, flags: u64) -> bool {
-        is_plain(sys, flags) && self.common.observer(sys).sole_handler().is_some()
+    fn admits(&self, id: usize, sys: &SystemState, flags: u64) -> bool {
+        is_plain(sys, flags)
+            && !self.common.would_lose_timer(id)
+            && self.common.observer(sys).sole_handler().is_some()
     }
 
     fn is_summoned(&self, id: usize, _: u64) -> bool {

@@ -38,8 +38,11 @@ impl Vcpu {
         let (mut reason, mut in_flight) = self.run(&mut stay, flush_tlb)?;
         let Stay { mut state, in_guest, debug_conditions } = stay;
         if let Some(conditions) = debug_conditions {
-            state.sys.dr6 = state.sys.dr6 & !dr6::HITS | conditions;
-            (reason, in_flight) = (Reason::Debugged, Some(Event::Trap(vector::DB)));
+            (reason, in_flight) = (Reason::Event, Some(Event::Trap(vector::DB)));
+            if conditions != 0 {
+                state.sys.dr6 = state.sys.dr6 & !dr6::HITS | conditions;
+                reason = Reason::Debugged;
+            }
         }
         Ok(Return { id: self.id, state, reason, in_flight, in_guest, useful: began.elapsed() })
     }
@@ -102,7 +105,8 @@ impl Vcpu {
         if is_debugged(state.rflags, control) {
             return Ok(Some(Reason::Debugged));
         }
-        Ok((state.sys.msrs.tsc_offset != 0).then_some(Reason::Unfit))
+        let unfit = state.sys.msrs.tsc_offset != 0 || self.common.would_lose_timer(self.id);
+        Ok(unfit.then_some(Reason::Unfit))
     }
 
     fn summons(&self) -> Option<Reason> {
@@ -134,10 +138,6 @@ impl Vcpu {
         } else {
             self.offer_interrupt()?;
         }
-        let (platform, id) = (&common.parts.platform, self.id);
-        let priority = platform.task_priority(id);
-        self.fd.get_kvm_run().cr8 = priority.into();
-
         let began = Instant::now();
         let returned = || {
             drop(armed);
@@ -145,11 +145,7 @@ impl Vcpu {
                 stay.in_guest += began.elapsed();
             }
         };
-        let outcome = exit::run(&mut self.fd, &common, id, &mut stay.state.sys, returned)?;
-        let new_priority = self.fd.get_kvm_run().cr8 as u8;
-        if new_priority != priority {
-            platform.set_task_priority(id, new_priority);
-        }
+        let outcome = exit::run(&mut self.fd, &common, self.id, &mut stay.state.sys, returned)?;
         let Exit::GuestDebug(conditions) = outcome else { return Ok(outcome) };
         stay.debug_conditions = Some(conditions);
         Ok(Exit::Leave(Reason::Debugged))

@@ -92,6 +92,7 @@ PLAIN(sti)
 
 PLAIN(vmrun)
 PLAIN(vmmcall)
+PLAIN(vmcall)
 PLAIN(vmload)
 PLAIN(vmsave)
 PLAIN(stgi)

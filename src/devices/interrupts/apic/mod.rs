@@ -287,6 +287,10 @@ impl LocalApic {
         self.error_status = mem::take(&mut self.new_errors);
     }
 
+    pub fn uses_tsc_deadline(&self) -> bool {
+        self.timer.is_in_tsc_deadline_mode()
+    }
+
     /// When the timer interrupts next.
     pub fn deadline(&self) -> u64 {
         if self.unmasked(lvt::TIMER).is_some() { self.timer.deadline() } else { NEVER }

@@ -86,6 +86,10 @@ impl Timer {
         }
     }
 
+    pub fn is_in_tsc_deadline_mode(&self) -> bool {
+        self.mode == Mode::TscDeadline
+    }
+
     pub fn tsc_deadline(&self) -> u64 {
         self.tsc_deadline
     }

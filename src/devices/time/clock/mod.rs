@@ -224,6 +224,12 @@ impl Clock {
         self.start_time + Duration::from_nanos(self.nanos())
     }
 
+    /// The host's time of day, or a counted clock's own, and the guest's TSC at that moment.
+    pub fn pairing(&self) -> (Duration, u64) {
+        let of_host = SystemTime::UNIX_EPOCH.elapsed().ok().filter(|_| self.counter.is_none());
+        (of_host.unwrap_or_else(|| self.time_of_day()), self.tsc())
+    }
+
     /// The first value of [`Self::nanos`] at which the guest's TSC is sure to have reached `tsc`.
     pub(in crate::devices) fn deadline_for(&self, tsc: u64) -> u64 {
         if tsc <= self.start_tsc { 0 } else { self.nanos_at(tsc - 1).saturating_add(1) }
