@@ -1,4 +1,4 @@
-//! A report, as `--json` writes it. docs/guides/reports.md explains each field.
+//! A report, as `--json` writes it. docs/reference/formats.md explains each field.
 
 use serde::Serialize;
 

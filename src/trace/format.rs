@@ -1,4 +1,4 @@
-//! What a trace holds, and how it is written. docs/guides/reports.md describes the bytes.
+//! What a trace holds, and how it is written. docs/reference/formats.md describes the bytes.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
