@@ -9,7 +9,6 @@ mod examples;
 mod header;
 mod rust;
 mod transactions;
-mod tutorial;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
