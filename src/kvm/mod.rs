@@ -2,6 +2,7 @@
 //! `whole` for hardware virtualisation, and `user` for a software KVM.
 
 mod error;
+mod foreign;
 mod kick;
 mod observer;
 mod probe;

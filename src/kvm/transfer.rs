@@ -209,16 +209,16 @@ pub fn take_system_registers(sys: &mut SystemState, sregs: &kvm_sregs) {
     sys.cpl = if sys.protected_mode() { sys[Sreg::Ss].dpl() } else { 0 };
 }
 
-/// Updates all that user code can change, but for the segments.
-pub fn take_user_state(vcpu: &mut VcpuFd, state: &mut CpuState) -> Result<(), Error> {
+/// Updates all that user code can change, but for the segments. Returns whether there are
+/// [foreign](super::foreign) registers too, which `state` cannot hold.
+pub fn take_user_state(vcpu: &mut VcpuFd, state: &mut CpuState) -> Result<bool, Error> {
     let mut regs = vcpu.sync_regs_mut().regs;
     (state.rip, state.rflags) = (regs.rip, regs.rflags);
     state.gpr = general_registers(&mut regs).map(|register| *register);
     let xsave = vcpu.get_xsave().to("get the vector registers")?;
-    state.fpu = FpuState::from_xsave(
-        bytemuck::cast_slice(&xsave.region).first_chunk().expect("the area has 4 KiB"),
-    );
-    Ok(())
+    let area = bytemuck::cast_slice(&xsave.region);
+    state.fpu = FpuState::from_xsave(area.first_chunk().expect("the area has 4 KiB"));
+    Ok(super::foreign::are_in_use(area))
 }
 
 /// Updates all of `state` that KVM holds. Returns the event that it was about to deliver, if any.

@@ -77,3 +77,12 @@ fn a_death_is_explained_in_the_rig() {
 fn a_death_is_explained_on_kvm() {
     die_on(Host::Kvm).complains("asfvm: illegal died of SIGILL: `vp").complains("-mno-");
 }
+
+/// PVM lets the first instruction through on a host that has it.
+#[test]
+#[ignore = "needs /dev/kvm"]
+fn a_register_that_the_cpu_lacks_is_never_read_back_wrong() {
+    let (_folder, program) = build("illegal", &[]);
+    let run = run_on(Host::Kvm).arg(&program).arg("keep").run().exits(KILLED);
+    run.complains("asfvm: illegal died of SIGILL: `vmovq ").complains("-mno-avx512f");
+}

@@ -11,7 +11,7 @@ mod runner;
 mod tests;
 mod traps;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -98,6 +98,8 @@ pub struct UserOnly {
     /// For each vCPU, the address that it last missed, and its CR2 when it last left.
     missed: Vec<Option<u64>>,
     faulted: Vec<u64>,
+    /// The CR3 of each process that has lost [foreign](super::foreign) registers.
+    barred: BTreeSet<u64>,
     common: Arc<Common>,
 }
 
@@ -117,6 +119,7 @@ impl UserOnly {
             mirror,
             missed: vec![None; parts.kickers.len()],
             faulted: vec![0; parts.kickers.len()],
+            barred: BTreeSet::new(),
             common: Arc::new(Common { vm, parts, crowded: AtomicBool::new(false) }),
         })
     }
@@ -144,7 +147,8 @@ impl UserOnly {
 
     fn finish(&mut self, Job { id, state, .. }: Job, outcome: Result<Outcome, Error>) {
         self.arrived.push_back(outcome.map(|outcome| {
-            let Outcome { reason, in_flight, missed, in_guest, useful } = outcome;
+            let Outcome { reason, in_flight, missed, lost_registers, in_guest, useful } = outcome;
+            self.barred.extend(lost_registers.then_some(state.sys.cr3));
             self.missed[id] = missed;
             // The mirror may be withholding this code.
             let reason = if missed == Some(state.rip) { Reason::Unfit } else { reason };
@@ -181,7 +185,7 @@ impl Engine for UserOnly {
         let user = sys.cpl == 3 && sys.code_bits() == 64 && flags & rflags::IOPL != rflags::IOPL;
         let selectors = [sys.ldtr, sys[Sreg::Fs], sys[Sreg::Gs]].map(|segment| segment.selector);
         let kept = selectors == [0; 3] && flags & rflags::NT == 0 && sys.cr4 & cr4::TSD == 0;
-        user && kept && is_plain(sys, flags)
+        user && kept && is_plain(sys, flags) && !self.barred.contains(&sys.cr3)
     }
 
     fn is_summoned(&self, id: usize, flags: u64) -> bool {

@@ -12,7 +12,7 @@ use super::traps::{Trap, TrapPage};
 use crate::devices::Clock;
 use crate::kvm::error::{Context, Error};
 use crate::kvm::observer::Observer;
-use crate::kvm::{Kicker, Reason, setup, sys, transfer};
+use crate::kvm::{Kicker, Reason, foreign, setup, sys, transfer};
 use crate::memory::Ram;
 use crate::x86::Linear;
 use crate::x86::bits::{dr6, dr7, efer, rflags};
@@ -41,6 +41,8 @@ pub struct Outcome {
     pub in_flight: Option<Event>,
     /// The address that the mirror had no right entry for.
     pub missed: Option<u64>,
+    /// It has used [`foreign`] registers, and lost them.
+    pub lost_registers: bool,
     pub in_guest: Duration,
     pub useful: Duration,
 }
@@ -48,7 +50,14 @@ pub struct Outcome {
 impl Outcome {
     pub fn without_running(reason: Reason) -> Self {
         let no_time = Duration::ZERO;
-        Self { reason, in_flight: None, missed: None, in_guest: no_time, useful: no_time }
+        Self {
+            reason,
+            in_flight: None,
+            missed: None,
+            lost_registers: false,
+            in_guest: no_time,
+            useful: no_time,
+        }
     }
 }
 
@@ -72,6 +81,7 @@ impl Runner {
         number: usize,
     ) -> Result<Self, Error> {
         let mut fd = setup::create_vcpu(vm, model, clock, number)?;
+        foreign::reveal(&fd)?;
         fd.set_sync_valid_reg(SyncReg::VcpuEvents);
         transfer::put_msrs(&fd, &[(MISC_FEATURES_ENABLES, 1)])
             .map_err(|_| Error::TooOld("CPUID faulting"))?;
@@ -196,8 +206,8 @@ impl Runner {
     ) -> Result<(), Error> {
         let (privileged, mut theirs) = (state.rflags & PRIVILEGED, state.sys.clone());
         transfer::take_system_registers(&mut theirs, &self.fd.sync_regs_mut().sregs);
-        transfer::take_user_state(&mut self.fd, state)?;
-        self.fpu = Some(state.fpu.clone());
+        outcome.lost_registers = transfer::take_user_state(&mut self.fd, state)?;
+        self.fpu = (!outcome.lost_registers).then(|| state.fpu.clone());
         if theirs.cpl == 3 {
             state.sys.segments = theirs.segments;
         } else {
