@@ -7,10 +7,12 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Instant;
 
-use crate::places::{self, Lab, MEMORY, median};
+use crate::places::{Lab, MEMORY, median};
+use crate::qemu::{self, NO_MITIGATIONS};
 use crate::support::{Linux, TIMEOUT_SECONDS, gcc, scratch, succeed};
 
 const ROUNDS: usize = 3;
+const WARM_ROUNDS: usize = 25;
 /// What `tests/guests/announce.c` prints before the kernel's command line.
 const ANNOUNCEMENT: &str = "init is running: ";
 
@@ -27,10 +29,18 @@ fn time_to_init(command: &mut Command) -> (f64, String) {
 }
 
 /// Seconds from the start of `asfvm run -- /bin/true` to its end.
-pub fn time_to_run(lab: &Lab, linux: &Linux, engine: &str) -> f64 {
+fn time_to_run(lab: &Lab, linux: &Linux, engine: &str) -> f64 {
     let start = Instant::now();
     succeed(lab.asfvm_run(linux, engine, 2).args(["--", "/bin/true"]));
     start.elapsed().as_secs_f64()
+}
+
+/// The medians of warm runs by two binaries or on two engines, in turn.
+pub fn compare_warm(sides: [(&Lab, &str); 2]) -> [f64; 2] {
+    let round = |_| sides.map(|(lab, engine)| time_to_run(lab, &lab.linux, engine));
+    // The first round fills the boot cache.
+    let rounds: Vec<_> = (0..=WARM_ROUNDS).map(round).collect();
+    [0, 1].map(|side| median(rounds[1..].iter().map(|round| round[side]).collect()))
 }
 
 /// The seconds that a cold start, TCG and a warm start take.
@@ -38,7 +48,7 @@ pub fn measure(lab: &Lab, linux: &Linux) -> [f64; 3] {
     let (root, folder) = (scratch(), scratch());
     succeed(gcc(&root.path().join("init")).args(["-static", "-s", "tests/guests/announce.c"]));
     let initrd = folder.path().join("initrd");
-    fs::write(&initrd, places::pack(root.path())).unwrap();
+    fs::write(&initrd, qemu::pack(root.path())).unwrap();
 
     let (mut ours, mut theirs, mut warm) = (Vec::new(), Vec::new(), Vec::new());
     time_to_run(lab, linux, "auto");
@@ -46,11 +56,16 @@ pub fn measure(lab: &Lab, linux: &Linux) -> [f64; 3] {
         let (seconds, command_line) = time_to_init(
             Command::new(&lab.asfvm)
                 .args(["boot", "--engine", "interp", "--cpus", "2", "--memory", MEMORY])
-                .args(["--timeout", TIMEOUT_SECONDS, "--append", "quiet"])
+                .args([
+                    "--timeout",
+                    TIMEOUT_SECONDS,
+                    "--append",
+                    &format!("quiet {NO_MITIGATIONS}"),
+                ])
                 .args([Path::new("--kernel"), &linux.image, Path::new("--initrd"), &initrd]),
         );
         ours.push(seconds);
-        let (seconds, same_line) = time_to_init(&mut places::qemu(linux, &initrd, &command_line));
+        let (seconds, same_line) = time_to_init(&mut qemu::command(linux, &initrd, &command_line));
         theirs.push(seconds);
         assert_eq!(command_line, same_line);
         warm.push(time_to_run(lab, linux, "auto"));

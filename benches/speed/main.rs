@@ -1,10 +1,18 @@
 //! asfvm beside the host and QEMU's TCG, judged by the targets in `docs/reference/performance.md`.
 //!
 //! `cargo bench -- NAME...` keeps to the rows and the workloads so named.
+//!
+//! | Variable | Meaning |
+//! | --- | --- |
+//! | `ASFVM_BENCH_BINARY` | another asfvm to measure than the one that cargo built |
+//! | `ASFVM_BENCH_BASELINE` | the asfvm that the row `start` compares with |
+//! | `ASFVM_BENCH_SCALE` | a factor for the sizes of the ordinary programs, and for the memory rows' length |
 
 mod boot;
 mod memory;
 mod places;
+mod programs;
+mod qemu;
 mod rows;
 #[path = "../../tests/support/mod.rs"]
 pub mod support;
@@ -15,12 +23,12 @@ use std::env;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use places::{Lab, Place, median};
+use places::{Lab, Place, Sample, median};
 use workloads::Workload;
 
 const ROUNDS: usize = 5;
-/// A comparison starts no further round after this long.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// A comparison starts no further round after this long, and a run that takes as long is not repeated.
+const PATIENCE: Duration = Duration::from_secs(3);
 
 /// The medians of a workload's runs in one place.
 #[derive(Clone, Copy)]
@@ -36,8 +44,8 @@ struct Bench {
     chosen: Vec<String>,
     /// What each workload prints on the host.
     outputs: HashMap<&'static str, String>,
-    /// Runs that are too long to repeat for another row.
-    slow: HashMap<(&'static str, Place), Figures>,
+    /// What earlier comparisons found.
+    known: HashMap<(&'static str, Place), Figures>,
     judged: usize,
     missed: usize,
 }
@@ -51,32 +59,40 @@ impl Bench {
         self.workloads.iter().find(|workload| workload.name == name).expect("no such workload")
     }
 
-    fn run(&mut self, name: &'static str, place: Place) -> Figures {
-        if let Some(&known) = self.slow.get(&(name, place)) {
-            return known;
+    /// Every run must print what the host's first one did.
+    fn check(&mut self, name: &'static str, place: &str, sample: &Sample) {
+        if !self.outputs.contains_key(name) {
+            self.outputs.insert(name, self.lab.run(self.workload(name), Place::Host).output);
         }
-        let (lab, workload) = (&self.lab, self.workload(name).clone());
-        let expected =
-            self.outputs.entry(name).or_insert_with(|| lab.run(&workload, Place::Host).output);
-        let sample = lab.run(&workload, place);
-        assert_eq!(&sample.output, expected, "the output of {name} is wrong in {place:?}");
-        let figures = Figures { seconds: sample.seconds, instructions: sample.instructions };
-        if sample.seconds > PATIENCE.as_secs_f64() {
-            self.slow.insert((name, place), figures);
-        }
-        figures
+        assert_eq!(sample.output, self.outputs[name], "the output of {name} is wrong in {place}");
     }
 
-    /// Runs the two in turn.
-    fn compare(&mut self, sides: [(&'static str, Place); 2]) -> [Figures; 2] {
+    fn run(&mut self, name: &'static str, place: Place) -> Figures {
+        if let Some(&known) = self.known.get(&(name, place))
+            && known.seconds > PATIENCE.as_secs_f64()
+        {
+            return known;
+        }
+        let sample = self.lab.run(self.workload(name), place);
+        self.check(name, &format!("{place:?}"), &sample);
+        Figures { seconds: sample.seconds, instructions: sample.instructions }
+    }
+
+    /// Runs the sides in turn, unless earlier rows have timed them all.
+    fn compare<const N: usize>(&mut self, sides: [(&'static str, Place); N]) -> [Figures; N] {
+        if sides.iter().all(|side| self.known.contains_key(side)) {
+            return sides.map(|side| self.known[&side]);
+        }
         let (start, mut rounds) = (Instant::now(), Vec::new());
         while rounds.is_empty() || (rounds.len() < ROUNDS && start.elapsed() < PATIENCE) {
             rounds.push(sides.map(|(name, place)| self.run(name, place)));
         }
-        [0, 1].map(|side| Figures {
+        let figures = std::array::from_fn(|side| Figures {
             seconds: median(rounds.iter().map(|round| round[side].seconds).collect()),
             instructions: median(rounds.iter().map(|round| round[side].instructions).collect()),
-        })
+        });
+        self.known.extend(sides.into_iter().zip(figures));
+        figures
     }
 
     /// Prints a line of the table, and returns its ratio.
@@ -94,28 +110,37 @@ impl Bench {
 }
 
 fn main() -> ExitCode {
+    if let Some(command) = programs::installation() {
+        eprintln!("some of the programs are not installed; run `{command}`");
+        return ExitCode::from(2);
+    }
     let lab = Lab::new();
     let workloads = workloads::all(&lab.built, |workload| {
         median((0..3).map(|_| lab.run(workload, Place::Host).seconds).collect())
     });
+    let (group, members) = rows::ORDINARY;
     let row_names = rows::ALL.map(|(name, ..)| name);
     let names: Vec<_> = workloads.iter().map(|workload| workload.name).chain(["true"]).collect();
     let (rows, chosen): (Vec<_>, Vec<_>) = (env::args().skip(1))
         .filter(|argument| argument != "--bench")
+        .flat_map(|name| if name == group { members.map(String::from).into() } else { vec![name] })
         .partition(|argument| row_names.contains(&argument.as_str()));
     if let Some(unknown) = chosen.iter().find(|name| !names.contains(&name.as_str())) {
         let (rows, names) = (row_names.join(" "), names.join(" "));
-        eprintln!("nothing is called {unknown}\nrows: {rows}\nworkloads: {names}");
+        eprintln!("nothing is called {unknown}\nrows: {group} {rows}\nworkloads: {names}");
         return ExitCode::from(2);
     }
 
-    println!("{}; Linux {}", places::qemu_version(), lab.linux.release);
-    let (outputs, slow) = Default::default();
-    let mut bench = Bench { lab, workloads, chosen, outputs, slow, judged: 0, missed: 0 };
+    println!("{}; Linux {}", qemu::version(), lab.linux.release);
+    workloads.iter().for_each(|workload| workload.write_script(&lab.built));
+    let (outputs, known) = Default::default();
+    let mut bench = Bench { lab, workloads, chosen, outputs, known, judged: 0, missed: 0 };
     for (name, title, measure) in rows::ALL {
         if rows.is_empty() || rows.iter().any(|row| row == name) {
             println!("{name}: {title}");
+            let start = Instant::now();
             measure(&mut bench);
+            println!("  (took {} s)", start.elapsed().as_secs());
         }
     }
     println!("{} of {} targets met", bench.judged - bench.missed, bench.judged);

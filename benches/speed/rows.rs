@@ -1,23 +1,33 @@
 //! The targets.
 
-use crate::places::Place::{self, Auto, Host, Interp, Tcg, Traced};
-use crate::places::{Sample, median};
+use std::{env, thread};
+
+use crate::places::Place::{self, Auto, Host, Interp, Traced};
+use crate::places::{Lab, Sample};
+use crate::programs::{FLOATING_POINT, PARALLEL, REAL};
 use crate::support::Linux;
-use crate::workloads::{COMPUTE_BOUND, NATIVE_ONLY, REAL, Workload};
-use crate::{Bench, boot, memory};
+use crate::workloads::{COMPUTE_BOUND, NATIVE_ONLY, Workload};
+use crate::{Bench, boot, memory, qemu};
 
 type Row = (&'static str, &'static str, fn(&mut Bench));
 
-pub const ALL: [Row; 9] = [
-    ("native", "auto / host", native),
+/// A name for the rows about code without regions, and those rows.
+pub const ORDINARY: (&str, [&str; 5]) =
+    ("ordinary", ["programs", "interp", "boot", "start", "new-code"]);
+
+pub const ALL: [Row; 12] = [
+    ("programs", "auto / host", programs),
+    ("interp", "interp / TCG", interp),
+    ("boot", "start-up / TCG's boot", start_up),
+    ("start", "a warm `asfvm run true` / the same with ASFVM_BENCH_BASELINE", against_baseline),
+    ("new-code", "the monitor's own memory, under a guest that makes new code for ever", new_code),
+    ("native", "auto / host, for code that only computes", native),
     ("sparse", "auto / host, with a region each millisecond", sparse),
     ("dense", "a two-line region / the host's LOCK CMPXCHG", dense),
     ("trace", "dense regions with --trace / without", trace),
     ("auto", "auto / interp", auto),
-    ("interp", "interp / TCG", interp),
-    ("boot", "start-up / TCG's boot", start_up),
     ("scaling", "an interpreted instruction's cost at ten times the size / before", scaling),
-    ("memory", "the monitor's own memory", own_memory),
+    ("memory", "the monitor's own memory, under mixed work", own_memory),
 ];
 
 /// Judges a workload's time in one place by that in another, if it was asked for.
@@ -32,9 +42,32 @@ fn native(bench: &mut Bench) {
     for name in COMPUTE_BOUND {
         times(bench, name, [Auto, Host], Some(1.1));
     }
-    for name in REAL.into_iter().filter(|name| !COMPUTE_BOUND.contains(name)) {
-        times(bench, name, [Auto, Host], None);
+}
+
+/// Judges the geometric mean, if every program has run.
+fn mean(bench: &mut Bench, ratios: &[(&str, f64)], most: f64) {
+    let real = ratios.iter().filter(|(name, _)| REAL.contains(name));
+    let logarithms: Vec<_> = real.map(|(_, ratio)| ratio.ln()).collect();
+    if logarithms.len() == REAL.len() {
+        let mean = (logarithms.iter().sum::<f64>() / REAL.len() as f64).exp();
+        bench.judge("geometric mean", [mean, 1.0], "", Some(most));
     }
+}
+
+fn programs(bench: &mut Bench) {
+    let one = |name| {
+        let most = match name {
+            "shell" | "spawn" => Some(8.0),
+            "pipe" => Some(10.0),
+            "clock" => Some(3.0),
+            "files" => Some(5.0),
+            _ => None,
+        };
+        Some((name, times(bench, name, [Auto, Host], most)?))
+    };
+    let names = REAL.into_iter().chain(["float", "spawn", "clock", "files"]);
+    let ratios: Vec<_> = names.filter_map(one).collect();
+    mean(bench, &ratios, 2.5);
 }
 
 fn sparse(bench: &mut Bench) {
@@ -61,10 +94,7 @@ fn trace(bench: &mut Bench) {
 
 fn auto(bench: &mut Bench) {
     if bench.wants("true") {
-        let lab = &bench.lab;
-        let round = |_| ["auto", "interp"].map(|engine| boot::time_to_run(lab, &lab.linux, engine));
-        let rounds: Vec<_> = (0..16).map(round).skip(1).collect();
-        let seconds = [0, 1].map(|side| median(rounds.iter().map(|round| round[side]).collect()));
+        let seconds = boot::compare_warm([(&bench.lab, "auto"), (&bench.lab, "interp")]);
         bench.judge("true, with asfvm's start", seconds, "s", Some(1.25));
     }
     let names: Vec<_> = bench.workloads.iter().map(|workload| workload.name).collect();
@@ -73,13 +103,40 @@ fn auto(bench: &mut Bench) {
     }
 }
 
+/// QEMU runs each program once, since it would start a second run with the first one's translations.
 fn interp(bench: &mut Bench) {
-    let one = |name| times(bench, name, [Interp, Tcg], (name == "float").then_some(1.0));
-    let ratios: Vec<_> = REAL.into_iter().filter_map(one).collect();
-    if ratios.len() == REAL.len() {
-        let mean = ratios.iter().product::<f64>().powf(1.0 / ratios.len() as f64);
-        bench.judge("geometric mean", [mean, 1.0], "", Some(3.0));
+    let names: Vec<_> =
+        REAL.into_iter().chain(["float", "spawn"]).filter(|name| bench.wants(name)).collect();
+    if names.is_empty() {
+        return;
     }
+    let workloads: Vec<_> = names.iter().map(|name| bench.workload(name)).collect();
+    let (mut guest, mut ratios) = (qemu::Guest::boot(&bench.lab, &workloads), Vec::new());
+    for name in names {
+        let theirs = guest.run(name);
+        bench.check(name, "QEMU", &theirs);
+        let [ours] = bench.compare([(name, Interp)]);
+        let most = if FLOATING_POINT.contains(&name) { 0.25 } else { 0.9 };
+        let most = (!PARALLEL.contains(&name)).then_some(most);
+        ratios.push((name, bench.judge(name, [ours.seconds, theirs.seconds], "s", most)));
+    }
+    mean(bench, &ratios, 0.5);
+    let single = ratios.iter().filter(|(name, _)| !PARALLEL.contains(name));
+    if let Some((name, ratio)) = single.max_by(|a, b| a.1.total_cmp(&b.1)) {
+        bench.judge(&format!("worst on one thread: {name}"), [*ratio, 1.0], "", None);
+    }
+}
+
+fn against_baseline(bench: &mut Bench) {
+    if !bench.wants("true") {
+        return;
+    }
+    let Some(binary) = env::var_os("ASFVM_BENCH_BASELINE") else {
+        return println!("  NOT MEASURED: set that variable to the last release's binary");
+    };
+    let baseline = Lab::with(binary.into());
+    let seconds = boot::compare_warm([(&bench.lab, "auto"), (&baseline, "auto")]);
+    bench.judge("true, with asfvm's start", seconds, "s", Some(1.0));
 }
 
 fn start_up(bench: &mut Bench) {
@@ -87,7 +144,7 @@ fn start_up(bench: &mut Bench) {
         for linux in ["default", "6.12"].map(Linux::get) {
             let [cold, tcg, warm] = boot::measure(&bench.lab, &linux);
             let version = linux.release.split(['-', '+']).next().unwrap_or_default();
-            bench.judge(&format!("cold, Linux {version}"), [cold, tcg], "s", Some(3.0));
+            bench.judge(&format!("cold, Linux {version}"), [cold, tcg], "s", Some(0.6));
             bench.judge(&format!("warm, Linux {version}"), [warm, tcg], "s", Some(0.15));
         }
     }
@@ -118,14 +175,31 @@ fn scaling(bench: &mut Bench) {
     }
 }
 
+/// Memory must stay under `most` MiB, and must have stopped growing. Nothing is timed, so both engines
+/// run at once.
+fn judge_memory(bench: &mut Bench, most: f64, peaks: impl Fn(&Bench, &str) -> [f64; 2] + Sync) {
+    let results = thread::scope(|scope| {
+        let (bench, peaks) = (&*bench, &peaks);
+        let start = |engine| scope.spawn(move || (engine, peaks(bench, engine)));
+        ["auto", "interp"].map(start).map(|run| run.join().unwrap())
+    });
+    for (engine, [early, late]) in results {
+        bench.judge(&format!("{engine}: peak"), [early.max(late), most], "MiB", Some(1.0));
+        bench.judge(&format!("{engine}: last third / before"), [late, early], "MiB", Some(1.1));
+    }
+}
+
+fn new_code(bench: &mut Bench) {
+    if bench.chosen.is_empty() {
+        judge_memory(bench, 160.0, |bench, engine| memory::under_new_code(&bench.lab, engine));
+    }
+}
+
 fn own_memory(bench: &mut Bench) {
     const MIX: [&str; 4] = ["cc1", "python", "spawn", "region-1ms-2"];
     if MIX.iter().any(|name| bench.wants(name)) {
-        for engine in ["auto", "interp"] {
-            let mix = MIX.map(|name| bench.workload(name));
-            let [early, late] = memory::peaks(&bench.lab, engine, &mix);
-            bench.judge(&format!("{engine}: peak"), [early.max(late), 128.0], "MiB", Some(1.0));
-            bench.judge(&format!("{engine}: last third / before"), [late, early], "MiB", Some(1.1));
-        }
+        judge_memory(bench, 128.0, |bench, engine| {
+            memory::under_mixed_work(&bench.lab, engine, &MIX.map(|name| bench.workload(name)))
+        });
     }
 }

@@ -1,15 +1,16 @@
-//! The programs that are timed. Their sources are in `benches/workloads`.
+//! What is timed. The sources of our own programs are in `benches/workloads`.
 
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::{env, fs};
 
-use crate::support::{ROOT, succeed};
+use crate::programs;
+use crate::support::{BUSYBOX, ROOT, succeed};
 
-const PYTHON: &str = "/usr/bin/python3";
 const SORTS: u64 = 1_200_000;
 const REGIONS: u64 = 1_000_000;
 
-pub const REAL: [&str; 5] = ["gzip", "cc1", "python", "float", "spawn"];
 /// These neither read files nor grow their memory.
 pub const COMPUTE_BOUND: [&str; 3] = ["compute-1", "compute-2", "float-long"];
 /// It would take a minute to interpret.
@@ -26,10 +27,43 @@ pub struct Workload {
     pub regions: u64,
 }
 
+/// A size, times `ASFVM_BENCH_SCALE`.
+pub fn scaled(size: u64) -> u64 {
+    let scale = env::var("ASFVM_BENCH_SCALE").map_or(Some(1.0), |text| text.parse().ok());
+    let scale: f64 =
+        scale.filter(|&scale| scale > 0.0).expect("ASFVM_BENCH_SCALE is not a positive number");
+    (size as f64 * scale).ceil() as u64
+}
+
 impl Workload {
+    /// The command is `words`, and then `more` split at its spaces.
+    pub fn new(name: &'static str, words: &[&str], more: &str) -> Self {
+        let command = words.iter().copied().chain(more.split_whitespace()).map(String::from);
+        Self { name, command: command.collect(), data: Vec::new(), cpus: 2, regions: 0 }
+    }
+
+    pub fn reading(mut self, files: impl IntoIterator<Item = String>) -> Self {
+        self.data.extend(files);
+        self
+    }
+
+    /// The command that runs it under the stopwatch.
+    pub fn timed(&self, built: &Path) -> Vec<String> {
+        let preloads = self.files().into_iter().flat_map(|file| ["-f".into(), file]);
+        let stopwatch = built.join("stopwatch").display().to_string();
+        [stopwatch].into_iter().chain(preloads).chain(self.command.clone()).collect()
+    }
+
+    /// Writes that command as a script, for QEMU's guest and for whoever wants a profile.
+    pub fn write_script(&self, built: &Path) {
+        let command = shlex::try_join(self.timed(built).iter().map(String::as_str)).unwrap();
+        write_script(&built.join("timed").join(self.name), &format!("exec env -i {command}"));
+    }
+
     /// Every file that it needs.
     pub fn files(&self) -> Vec<String> {
-        let named = self.command.iter().filter(|word| word.starts_with('/'));
+        let named =
+            self.command.iter().filter(|word| word.starts_with('/') && Path::new(word).is_file());
         let mut files: Vec<_> = named.chain(&self.data).cloned().collect();
         // It fails for those that are not dynamic programs.
         let listing = Command::new("ldd").args(&files).output().unwrap().stdout;
@@ -42,8 +76,10 @@ impl Workload {
     }
 }
 
-fn lines(command: &mut Command) -> Vec<String> {
-    String::from_utf8(succeed(command)).unwrap().lines().map(String::from).collect()
+pub fn write_script(path: &Path, text: &str) {
+    fs::create_dir_all(path.parent().unwrap()).unwrap();
+    fs::write(path, format!("#!{BUSYBOX} sh\n{text}\n")).unwrap();
+    fs::set_permissions(path, fs::Permissions::from_mode(0o755)).unwrap();
 }
 
 /// Builds the programs, and returns their folder.
@@ -57,13 +93,8 @@ pub fn build() -> PathBuf {
 /// A workload's name ends with its number of threads, or with what sets it apart.
 /// `seconds` times a workload on the host, by which regions and system calls are spaced.
 pub fn all(built: &Path, seconds: impl FnOnce(&Workload) -> f64) -> Vec<Workload> {
-    assert!(Path::new(PYTHON).exists(), "no {PYTHON}; run `scripts/install-tools python3`");
     let own = |name: &str| built.join(name).display().to_string();
-    let new = |name, files: &[&str], arguments: &str| {
-        let words = files.iter().copied().chain(arguments.split_whitespace());
-        let command = words.map(String::from).collect();
-        Workload { name, command, data: Vec::new(), cpus: 2, regions: 0 }
-    };
+    let new = Workload::new;
     let compute = |name, arguments: &str| new(name, &[&own("compute")], arguments);
     let plain = compute("compute-1", &format!("1 {SORTS}"));
     let sorts_per_micro = SORTS as f64 / seconds(&plain) / 1e6;
@@ -77,23 +108,13 @@ pub fn all(built: &Path, seconds: impl FnOnce(&Workload) -> f64) -> Vec<Workload
         regions: threads as u64 * each,
         ..new(name, &[&own("regions")], &format!("{threads} {each} {lines}"))
     };
-    let cc1 = lines(Command::new("gcc").arg("-print-prog-name=cc1")).remove(0);
-    let library = "import os; print(os.path.dirname(os.__file__))";
-    let library = lines(Command::new(PYTHON).args(["-I", "-c", library])).remove(0);
-    let modules = ["os", "encodings/__init__", "encodings/aliases", "encodings/utf_8"];
-    let script = format!("{ROOT}/benches/workloads/words.py");
-    vec![
+    let ours = [
         plain,
         compute("compute-2", &format!("2 {SORTS}")),
-        new("gzip", &["/bin/gzip", "-7nfc", PYTHON], ""),
-        new("cc1", &[&cc1, &own("containers.i")], "-quiet -fpreprocessed -O2 -o -"),
-        Workload {
-            data: modules.map(|module| format!("{library}/{module}.py")).into(),
-            ..new("python", &[PYTHON, "-ISB", &script], "100")
-        },
-        new("float", &[&own("bodies")], "130000"),
+        new("float", &[&own("bodies")], &scaled(80_000).to_string()),
         new(NATIVE_ONLY, &[&own("bodies")], "520000"),
-        new("spawn", &[&own("spawn")], "800 /bin/true"),
+        new("spawn", &[&own("spawn")], &format!("{} /bin/true", scaled(400))),
+        new("clock", &[&own("clock")], &scaled(5_000_000).to_string()),
         broken_up("region-1ms-1", 1, SORTS, "region", 1000.0),
         broken_up("region-1ms-2", 2, SORTS, "region", 1000.0),
         broken_up("region-30us-2", 2, SORTS / 20, "region", 30.0),
@@ -108,5 +129,6 @@ pub fn all(built: &Path, seconds: impl FnOnce(&Workload) -> f64) -> Vec<Workload
         regions("regions-shared", 2, REGIONS / 2, "2 shared"),
         regions("lines-20", 1, REGIONS / 2, "20"),
         regions("lines-200", 1, REGIONS / 20, "200"),
-    ]
+    ];
+    programs::all(built).into_iter().chain(ours).collect()
 }
