@@ -46,6 +46,7 @@ struct Bench {
     outputs: HashMap<&'static str, String>,
     /// What earlier comparisons found.
     known: HashMap<(&'static str, Place), Figures>,
+    printed: usize,
     judged: usize,
     missed: usize,
 }
@@ -98,6 +99,7 @@ impl Bench {
     /// Prints a line of the table, and returns its ratio.
     fn judge(&mut self, label: &str, [a, b]: [f64; 2], unit: &str, most: Option<f64>) -> f64 {
         let ratio = a / b;
+        self.printed += 1;
         let verdict = most.map_or(String::new(), |most| {
             let met = ratio <= most;
             self.judged += 1;
@@ -134,7 +136,8 @@ fn main() -> ExitCode {
     println!("{}; Linux {}", qemu::version(), lab.linux.release);
     workloads.iter().for_each(|workload| workload.write_script(&lab.built));
     let (outputs, known) = Default::default();
-    let mut bench = Bench { lab, workloads, chosen, outputs, known, judged: 0, missed: 0 };
+    let mut bench =
+        Bench { lab, workloads, chosen, outputs, known, printed: 0, judged: 0, missed: 0 };
     for (name, title, measure) in rows::ALL {
         if rows.is_empty() || rows.iter().any(|row| row == name) {
             println!("{name}: {title}");
@@ -142,6 +145,10 @@ fn main() -> ExitCode {
             measure(&mut bench);
             println!("  (took {} s)", start.elapsed().as_secs());
         }
+    }
+    if bench.printed == 0 {
+        eprintln!("nothing was measured; name a workload alone to run the rows that have it");
+        return ExitCode::from(2);
     }
     println!("{} of {} targets met", bench.judged - bench.missed, bench.judged);
     ExitCode::from(u8::from(bench.missed != 0))
