@@ -227,7 +227,7 @@ impl Cpu {
                 if applies { self.sys[sreg].base } else { 0 };
         }
         self.tlb.set_user(self.sys.cpl == 3);
-        self.tlb.set_blind(self.careful);
+        self.tlb.set_bypassed(self.careful);
         self.vector.refresh(&self.sys);
     }
 

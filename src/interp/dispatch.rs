@@ -1,6 +1,6 @@
 //! The loop around blocks: events first, then the next block, then whatever stopped it.
 
-use super::code::{Chain, Pace};
+use super::code::{BlockKind, Chain};
 use super::op::MAX_BLOCK;
 use super::system::Fatal;
 use super::{Cpu, Stop};
@@ -168,7 +168,7 @@ impl Cpu {
     #[inline(always)]
     fn run_blocks(&mut self, careful: bool, length: u64, most: u64) -> Option<Stop> {
         let chains = !careful && self.code_bits == 64;
-        self.chain = if chains { Chain::of(Pace::Free) } else { Chain::NONE };
+        self.chain = if chains { Chain::of(BlockKind::Plain) } else { Chain::NONE };
         self.attention = false;
         let (any_open, in_region) = {
             let asf = self.shared.asf();
@@ -176,15 +176,15 @@ impl Cpu {
         };
         self.shared.code_contended.update(|contended| contended & any_open);
         self.follow_regions(any_open, in_region);
-        let mut pace = Pace::new(in_region, careful);
-        let mut block = self.fetch(pace);
-        if self.careful && self.shared.code_contended.get() && !pace.is_careful() {
-            (pace, self.chain) = (Pace::new(in_region, true), Chain::NONE);
-            block = self.fetch(pace);
+        let mut kind = BlockKind::new(in_region, careful);
+        let mut block = self.fetch(kind);
+        if self.careful && self.shared.code_contended.get() && !kind.is_stepped() {
+            (kind, self.chain) = (BlockKind::new(in_region, true), Chain::NONE);
+            block = self.fetch(kind);
         }
         // Blocks start, and general bodies go on, only while more than a block's worth is left.
         let mut budget = length + MAX_BLOCK as u64;
-        if self.manner.exact && !pace.is_careful() {
+        if self.manner.exact && !kind.is_stepped() {
             budget = budget.min(most);
         }
         (self.budget, self.retired) = (budget as i32, self.retired + budget);

@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 
-use super::Pace;
+use super::BlockKind;
 use super::decode::MAX_LEN;
 use crate::interp::Interpreter;
 use crate::interp::op::{Arena, Block, OpRef};
@@ -23,7 +23,7 @@ const MAX_PAGES: usize = 6144;
 const MAX_LOOSE: usize = 1 << 15;
 const RECENT: usize = 1 << 16;
 
-/// A block's physical address, with its code size and pace in the bits above.
+/// A block's physical address, with its code size and kind in the bits above.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Key(u64);
 
@@ -36,8 +36,8 @@ impl Chain {
     pub const NONE: Self = Self(0x30 << 48);
 
     #[inline(always)]
-    pub fn of(pace: Pace) -> Self {
-        Self(Key::new(GuestAddress(0), 64, pace).0)
+    pub fn of(kind: BlockKind) -> Self {
+        Self(Key::new(GuestAddress(0), 64, kind).0)
     }
 
     #[inline(always)]
@@ -48,8 +48,8 @@ impl Chain {
 
 impl Key {
     #[inline(always)]
-    pub fn new(at: GuestAddress, code_bits: u8, pace: Pace) -> Self {
-        Self(at.0 | u64::from(code_bits & 0x30 | pace as u8) << 48)
+    pub fn new(at: GuestAddress, code_bits: u8, kind: BlockKind) -> Self {
+        Self(at.0 | u64::from(code_bits & 0x30 | kind as u8) << 48)
     }
 
     fn frame(self) -> u32 {

@@ -2,7 +2,7 @@
 
 use super::cache::{Chain, Key};
 use super::decode::{Decoded, MAX_LEN, Reader};
-use super::{Insn, Pace};
+use super::{BlockKind, Insn};
 use crate::asf::{Intent, LINE_SIZE};
 use crate::interp::cpu::slot;
 use crate::interp::mmu::lines;
@@ -35,30 +35,30 @@ impl Cpu {
 
     /// The block at rIP, ready to run.
     #[inline]
-    pub(in crate::interp) fn fetch(&mut self, pace: Pace) -> Step<OpRef> {
+    pub(in crate::interp) fn fetch(&mut self, kind: BlockKind) -> Step<OpRef> {
         let linear = self.sys.code_address(self.rip);
         self.regs[slot::PAGE] = self.rip.wrapping_sub(linear.page_offset());
         if self.code_bits != 64 && !self.within_code(self.rip + WINDOW as u64) {
-            return self.fetch_loose(pace);
+            return self.fetch_loose(kind);
         }
         let at = match self.tlb.code(linear) {
             Some(at) => at,
             None => self.translate(linear, Access::Fetch, self.sys.cpl == 3)?.address(linear),
         };
-        let key = Key::new(at, self.code_bits, pace);
+        let key = Key::new(at, self.code_bits, kind);
         loop {
-            if pace.is_careful() {
+            if kind.is_stepped() {
                 self.probe(at, 1, Intent::Read);
             }
             let code = &self.shared.code;
             let Some(block) =
-                code.recent(key).or_else(|| code.find(key)).or_else(|| self.build(key, at, pace))
+                code.recent(key).or_else(|| code.find(key)).or_else(|| self.build(key, at, kind))
             else {
-                return self.fetch_loose(pace);
+                return self.fetch_loose(kind);
             };
             // If the first instruction reaches into a contended line, its bytes may have been rolled back.
             let straddles = at.0 as usize % LINE_SIZE + usize::from(block.len) > LINE_SIZE;
-            if !pace.is_careful() || !straddles || !self.probe(at, block.len.into(), Intent::Read) {
+            if !kind.is_stepped() || !straddles || !self.probe(at, block.len.into(), Intent::Read) {
                 return Ok(block);
             }
         }
@@ -67,17 +67,17 @@ impl Cpu {
     /// Decodes and caches the block at `at`. `None` if its first instruction is not wholly in one
     /// page of RAM.
     #[inline(never)]
-    fn build(&mut self, key: Key, at: GuestAddress, pace: Pace) -> Option<OpRef> {
+    fn build(&mut self, key: Key, at: GuestAddress, kind: BlockKind) -> Option<OpRef> {
         let offset = (at.0 % PAGE_SIZE) as usize;
         let bytes = &mut [0; WINDOW][..WINDOW.min(PAGE_SIZE as usize - offset)];
         if !self.shared.ram.read(at, bytes) {
             return None;
         }
-        let quick = !pace.is_careful() && self.code_bits == 64;
-        let end = if pace.is_careful() { LINE_SIZE - offset % LINE_SIZE } else { bytes.len() };
-        let (mut block, mut len) = self.lower(&bytes[..end], offset, MAX_BLOCK, quick, pace);
+        let quick = !kind.is_stepped() && self.code_bits == 64;
+        let end = if kind.is_stepped() { LINE_SIZE - offset % LINE_SIZE } else { bytes.len() };
+        let (mut block, mut len) = self.lower(&bytes[..end], offset, MAX_BLOCK, quick, kind);
         if block.len() == 0 {
-            (block, len) = self.lower(bytes, offset, 1, quick, pace);
+            (block, len) = self.lower(bytes, offset, 1, quick, kind);
         }
         if block.len() == 0 {
             return None;
@@ -101,7 +101,7 @@ impl Cpu {
         offset: usize,
         most: usize,
         quick: bool,
-        pace: Pace,
+        kind: BlockKind,
     ) -> (Block, usize) {
         let mut reader = Reader::new(&self.shared.model, self.code_bits, bytes, offset as u64);
         let (mut block, mut len) = (Block::default(), 0);
@@ -109,7 +109,7 @@ impl Cpu {
             let action = match reader.next() {
                 Decoded::Valid(instruction, asf) => {
                     let own = &bytes[len..len + instruction.len()];
-                    let mut insn = Insn::new(&instruction, own, asf, quick, pace.in_region());
+                    let mut insn = Insn::new(&instruction, own, asf, quick, kind.in_region());
                     let action = insn::lower(&mut insn, &self.shared.model);
                     block.push(insn.op, action);
                     len += instruction.len();
@@ -151,11 +151,11 @@ impl Cpu {
     /// The block for an instruction at an awkward place: across pages, outside RAM, or
     /// near the end of its segment.
     #[inline(never)]
-    fn fetch_loose(&mut self, pace: Pace) -> Step<OpRef> {
+    fn fetch_loose(&mut self, kind: BlockKind) -> Step<OpRef> {
         let (bytes, _) = self.fetch_bytes()?;
         (self.regs[slot::PAGE], self.chain) = (self.rip, Chain::NONE);
-        let key = Key::new(GuestAddress(0), self.code_bits, pace);
-        Ok(self.shared.code.loose(key, bytes, || self.lower(&bytes, 0, 1, false, pace).0))
+        let key = Key::new(GuestAddress(0), self.code_bits, kind);
+        Ok(self.shared.code.loose(key, bytes, || self.lower(&bytes, 0, 1, false, kind).0))
     }
 
     /// The instruction at rIP, if one can be fetched there.

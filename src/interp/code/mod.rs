@@ -11,34 +11,34 @@ pub use lower::Insn;
 
 /// What a block is built for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Pace {
+pub enum BlockKind {
     /// In 64-bit code, quick bodies run and blocks chain.
-    Free,
-    /// Like `Free`, for a vCPU inside a region.
+    Plain,
+    /// Like `Plain`, for a vCPU inside a region.
     Region,
     /// Only general bodies, so that the block can stop after any instruction. It ends with its
     /// line, whose fetch is then a single probe.
-    Careful,
-    CarefulRegion,
+    Stepped,
+    SteppedRegion,
 }
 
-impl Pace {
+impl BlockKind {
     #[inline(always)]
-    pub fn new(in_region: bool, careful: bool) -> Self {
-        match (careful, in_region) {
-            (false, false) => Self::Free,
+    pub fn new(in_region: bool, stepped: bool) -> Self {
+        match (stepped, in_region) {
+            (false, false) => Self::Plain,
             (false, true) => Self::Region,
-            (true, false) => Self::Careful,
-            (true, true) => Self::CarefulRegion,
+            (true, false) => Self::Stepped,
+            (true, true) => Self::SteppedRegion,
         }
     }
 
     #[inline(always)]
-    pub fn is_careful(self) -> bool {
-        matches!(self, Self::Careful | Self::CarefulRegion)
+    pub fn is_stepped(self) -> bool {
+        matches!(self, Self::Stepped | Self::SteppedRegion)
     }
 
     pub fn in_region(self) -> bool {
-        matches!(self, Self::Region | Self::CarefulRegion)
+        matches!(self, Self::Region | Self::SteppedRegion)
     }
 }

@@ -151,10 +151,10 @@ impl Tlb {
         self.own = if user { Bank::User } else { Bank::Supervisor };
     }
 
-    /// While it is blind, only [`Self::spot`] finds data. It must follow each [`Self::set_user`].
+    /// While it is bypassed, only [`Self::spot`] finds data. It must follow each [`Self::set_user`].
     #[inline(always)]
-    pub fn set_blind(&mut self, blind: bool) {
-        self.bank = if blind { Bank::Empty } else { self.own };
+    pub fn set_bypassed(&mut self, bypassed: bool) {
+        self.bank = if bypassed { Bank::Empty } else { self.own };
     }
 
     /// The start of `len` bytes, from 1 to a page. An access that leaves its page misses, because

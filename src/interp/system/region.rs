@@ -2,7 +2,7 @@
 
 use super::Fatal;
 use crate::asf::{Cause, Refusal, Rule};
-use crate::interp::code::{Chain, Pace};
+use crate::interp::code::{BlockKind, Chain};
 use crate::interp::cpu::slot::{RAX, RSP};
 use crate::interp::flags::Flags;
 use crate::interp::{Cpu, Pause, Stop};
@@ -24,9 +24,9 @@ impl Cpu {
     #[inline(always)]
     pub(in crate::interp) fn follow_regions(&mut self, any_open: bool, in_region: bool) {
         self.careful = any_open | self.rigorous | self.stepwise;
-        self.tlb.set_blind(self.careful);
+        self.tlb.set_bypassed(self.careful);
         if self.chain != Chain::NONE {
-            self.chain = Chain::of(Pace::new(in_region, false));
+            self.chain = Chain::of(BlockKind::new(in_region, false));
         }
     }
 
