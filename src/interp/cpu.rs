@@ -91,6 +91,8 @@ pub struct Cpu {
     pub(super) stop: Option<Stop>,
     /// The instruction before which interrupts must wait, after STI or a load of SS.
     pub(super) shadow: Option<u64>,
+    /// The count of instructions after an STI in the running blocks, which may go on past it.
+    pub(super) shadow_began: Option<u64>,
     /// The tripwire that it has paused at, and may now pass.
     pub(super) passing: Option<u64>,
     pub(super) holds_interrupts: bool,
@@ -134,6 +136,7 @@ impl Cpu {
             id,
             stop: None,
             shadow: None,
+            shadow_began: None,
             passing: None,
             holds_interrupts: false,
             manner: Manner::default(),

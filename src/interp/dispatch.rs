@@ -195,6 +195,9 @@ impl Cpu {
         self.reclaim_mxcsr();
         self.retired -= std::mem::take(&mut self.budget) as u64;
         self.underway = 0;
+        if self.shadow_began.take().is_some_and(|began| began != self.retired) {
+            self.shadow = None;
+        }
         self.stop.take()
     }
 

@@ -1,4 +1,7 @@
 //! The six status flags, kept as the raw material of the last operation and worked out on demand.
+//!
+//! An instruction that the compiler takes clears the flags that it leaves undefined. Both tiers
+//! can do that cheaply, and on every host.
 
 use super::width::Width;
 use crate::x86::bits::rflags::{AF, CF, OF, PF, SF, ZF};
@@ -53,6 +56,12 @@ impl Flags {
     #[inline(always)]
     pub fn logic<W: Width>(result: u64) -> Self {
         Self { result: W::signed(result), carries: 0 }
+    }
+
+    /// ZF and SF as given; the others clear.
+    #[inline(always)]
+    pub fn only(zero: bool, sign: bool) -> Self {
+        Self { result: i64::from(!zero) << 8, carries: FLIP_PARITY | u64::from(sign) }
     }
 
     #[inline(always)]

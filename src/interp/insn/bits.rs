@@ -68,7 +68,7 @@ fn bit_test<const KIND: u8, W: Width, A: Place, B: Source>(cpu: &mut Cpu, op: &O
         BTR => A::modify::<W, _>(cpu, op, |value| (value & !bit, value))?,
         _ => A::modify::<W, _>(cpu, op, |value| (value ^ bit, value))?,
     };
-    cpu.flags = cpu.flags.with_carry(value & bit != 0);
+    cpu.flags = Flags::only(cpu.flags.zero(), false).with_carry(value & bit != 0);
     Ok(())
 }
 
@@ -76,7 +76,7 @@ fn bit_test<const KIND: u8, W: Width, A: Place, B: Source>(cpu: &mut Cpu, op: &O
 #[inline(always)]
 fn scan<const FORWARD: bool, W: Width, B: Source>(cpu: &mut Cpu, op: &Op) -> Step {
     let value = B::read::<W>(cpu, op)?;
-    cpu.flags = Flags::logic::<W>(value);
+    cpu.flags = Flags::only(value == 0, false);
     if value == 0 {
         return Ok(());
     }
@@ -87,10 +87,10 @@ fn scan<const FORWARD: bool, W: Width, B: Source>(cpu: &mut Cpu, op: &Op) -> Ste
     )
 }
 
-/// Writes a result, with SF and ZF from it and OF clear.
+/// Writes a result, with SF and ZF from it.
 #[inline(always)]
 fn finish<W: Width>(cpu: &mut Cpu, op: &Op, result: u64, carry: bool) -> Step {
-    cpu.flags = Flags::logic::<W>(result).with_carry_overflow(carry, false);
+    cpu.flags = Flags::only(result & W::MASK == 0, W::top_bit(result)).with_carry(carry);
     Reg::<0>::write::<W>(cpu, op, result)
 }
 
@@ -108,7 +108,7 @@ fn count_zeros<const TRAILING: bool, W: Width, B: Source>(cpu: &mut Cpu, op: &Op
 #[inline(always)]
 fn popcnt<W: Width, B: Source>(cpu: &mut Cpu, op: &Op) -> Step {
     let value = B::read::<W>(cpu, op)?;
-    cpu.flags = Flags::from_bits(0).with_zero(value == 0);
+    cpu.flags = Flags::only(value == 0, false);
     Reg::<0>::write::<W>(cpu, op, value.count_ones().into())
 }
 
@@ -139,8 +139,9 @@ fn low_bits(value: u64, count: u8) -> u64 {
 #[inline(always)]
 fn bextr<W: Width, B: Source>(cpu: &mut Cpu, op: &Op) -> Step {
     let [start, len, ..] = cpu.regs[op.operands[2]].to_le_bytes();
-    let value = B::read::<W>(cpu, op)?;
-    finish::<W>(cpu, op, low_bits(value.unbounded_shr(start.into()), len), false)
+    let field = low_bits(B::read::<W>(cpu, op)?.unbounded_shr(start.into()), len);
+    cpu.flags = Flags::only(field == 0, false);
+    Reg::<0>::write::<W>(cpu, op, field)
 }
 
 #[inline(always)]

@@ -291,7 +291,7 @@ fn sti(cpu: &mut Cpu, op: &Op) -> Step {
     require_iopl(cpu)?;
     if !cpu.flag(rflags::IF) {
         cpu.control_flags |= rflags::IF;
-        cpu.shadow = Some(cpu.next_rip(op));
+        (cpu.shadow, cpu.shadow_began) = (Some(cpu.next_rip(op)), Some(cpu.counts().0));
         cpu.attention |= cpu.interrupt_is_waiting();
     }
     Ok(())

@@ -4,6 +4,7 @@ use iced_x86::Mnemonic as M;
 
 use crate::interp::code::Insn;
 use crate::interp::cpu::slot::{RAX, RDX};
+use crate::interp::flags::Flags;
 use crate::interp::op::{Action, Op};
 use crate::interp::operand::{Place, Reg, Source};
 use crate::interp::width::Width;
@@ -47,7 +48,7 @@ fn set_pair<W: Width>(cpu: &mut Cpu, low: u64, high: u64) {
 fn multiply<const SIGNED: bool, W: Width, A: Source>(cpu: &mut Cpu, op: &Op) -> Step {
     let (low, high, overflow) = product::<SIGNED, W>(A::read::<W>(cpu, op)?, cpu.get::<W>(RAX));
     set_pair::<W>(cpu, low, high);
-    cpu.flags = cpu.flags.with_carry_overflow(overflow, overflow);
+    cpu.flags = Flags::only(false, false).with_carry_overflow(overflow, overflow);
     Ok(())
 }
 
@@ -55,7 +56,7 @@ fn multiply<const SIGNED: bool, W: Width, A: Source>(cpu: &mut Cpu, op: &Op) -> 
 fn imul<const IMMEDIATE: bool, W: Width, B: Source>(cpu: &mut Cpu, op: &Op) -> Step {
     let factor = if IMMEDIATE { op.imm() } else { cpu.regs[op.operands[0]] };
     let (low, _, overflow) = product::<true, W>(B::read::<W>(cpu, op)?, factor);
-    cpu.flags = cpu.flags.with_carry_overflow(overflow, overflow);
+    cpu.flags = Flags::only(false, false).with_carry_overflow(overflow, overflow);
     Reg::<0>::write::<W>(cpu, op, low)
 }
 
@@ -92,5 +93,6 @@ fn divide<const SIGNED: bool, W: Width, A: Source>(cpu: &mut Cpu, op: &Op) -> St
         (quotient, low.wrapping_sub(quotient.wrapping_mul(divisor)))
     };
     set_pair::<W>(cpu, quotient, remainder);
+    cpu.flags = Flags::only(false, false);
     Ok(())
 }

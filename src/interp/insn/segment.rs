@@ -80,7 +80,7 @@ fn load(cpu: &mut Cpu, op: &Op, selector: u64) -> Step {
     let sreg = Sreg::ALL[usize::from(op.operands[0])];
     cpu.sys[sreg] = cpu.segment_for(sreg, selector as u16)?;
     if sreg == Sreg::Ss {
-        cpu.shadow = Some(cpu.rip);
+        (cpu.shadow, cpu.shadow_began) = (Some(cpu.rip), None);
         cpu.hold_debug_traps();
     }
     Ok(())

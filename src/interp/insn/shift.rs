@@ -1,4 +1,4 @@
-//! Shifts and rotations. OF is defined for a count of one only; other counts get the same formula.
+//! Shifts and rotations. OF is defined for a count of one only.
 
 use iced_x86::{Mnemonic as M, OpKind};
 
@@ -84,9 +84,13 @@ fn shifted<const KIND: u8, W: Width>(value: u64, count: u32, carry: bool) -> (u6
 }
 
 #[inline(always)]
-fn flags_after<const KIND: u8, W: Width>(result: u64, carry: bool, before: Flags) -> Flags {
-    let overflow = W::top_bit(result)
-        != if matches!(KIND, SHL | ROL | RCL) { carry } else { W::top_bit(result << 1) };
+fn flags_after<const KIND: u8, W: Width>(
+    (result, carry): (u64, bool),
+    count: u32,
+    before: Flags,
+) -> Flags {
+    let other = if matches!(KIND, SHL | ROL | RCL) { carry } else { W::top_bit(result << 1) };
+    let overflow = (count == 1) & (W::top_bit(result) != other);
     if KIND >= ROL { before } else { Flags::logic::<W>(result) }
         .with_carry_overflow(carry, overflow)
 }
@@ -94,12 +98,12 @@ fn flags_after<const KIND: u8, W: Width>(result: u64, carry: bool, before: Flags
 #[inline(always)]
 fn shift<const KIND: u8, W: Width, A: Place, B: Source>(cpu: &mut Cpu, op: &Op) -> Step {
     let (count, before) = (masked::<W>(B::read::<u8>(cpu, op)?), cpu.flags);
-    let (result, carry) = A::modify::<W, _>(cpu, op, |value| {
+    let outcome = A::modify::<W, _>(cpu, op, |value| {
         let outcome = shifted::<KIND, W>(value, count, before.carry());
         (outcome.0, outcome)
     })?;
     if count != 0 {
-        cpu.flags = flags_after::<KIND, W>(result, carry, before);
+        cpu.flags = flags_after::<KIND, W>(outcome, count, before);
     }
     Ok(())
 }
@@ -117,7 +121,7 @@ fn shift_quietly<const KIND: u8, W: Width, B: Source>(cpu: &mut Cpu, op: &Op) ->
 fn shift_double<const KIND: u8, W: Width, A: Place>(cpu: &mut Cpu, op: &Op) -> Step {
     let count = masked::<W>(if A::QUICK { op.imm() } else { Any::<2>::read::<u8>(cpu, op)? });
     let filler = u128::from(cpu.get::<W>(op.operands[1]));
-    let (result, carry) = A::modify::<W, _>(cpu, op, |value| {
+    let outcome = A::modify::<W, _>(cpu, op, |value| {
         let outcome = if KIND == SHL {
             let pair = u128::from(value) << W::BITS | filler;
             (
@@ -131,7 +135,7 @@ fn shift_double<const KIND: u8, W: Width, A: Place>(cpu: &mut Cpu, op: &Op) -> S
         (outcome.0, outcome)
     })?;
     if count != 0 {
-        cpu.flags = flags_after::<KIND, W>(result, carry, cpu.flags);
+        cpu.flags = flags_after::<KIND, W>(outcome, count, cpu.flags);
     }
     Ok(())
 }

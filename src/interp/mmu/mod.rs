@@ -7,4 +7,4 @@ mod tlb;
 mod translate;
 
 pub use bus::{Requester, lines};
-pub use tlb::Tlb;
+pub use tlb::{Layout, Tlb, code_number};

@@ -1,6 +1,7 @@
 //! The software TLB, which takes a linear address straight to host memory.
 
 use std::arch::x86_64::__m128i;
+use std::mem::offset_of;
 use std::ptr;
 
 use bytemuck::Pod;
@@ -14,28 +15,58 @@ const BANK: usize = 2048;
 /// The banks are for supervisor data, user data, nothing, supervisor code and user code.
 const ENTRIES: usize = 5 * BANK;
 const CODE: usize = 3 * BANK;
-/// No page has this address.
-const NO_PAGE: u64 = 1;
 /// log2 of the largest page.
 const LARGE_SHIFT: u32 = 22;
 
-/// A tag is the linear address of a page that is RAM.
+/// A tag is the linear address of a page that is RAM. An address hits if it is less than a page
+/// above the tag.
 #[derive(Clone, Copy)]
-#[repr(align(32))]
+#[repr(C, align(32))]
 struct Entry {
     read: u64,
     write: u64,
-    /// Added to a linear address, it gives the host's address, or in a code bank the physical one.
-    addend: u64,
+    /// The host's address of the page, or in a code bank its [`code_number`].
+    base: u64,
     mapping: Mapping,
 }
 
-const EMPTY: Entry = Entry {
-    read: NO_PAGE,
-    write: NO_PAGE,
-    addend: 0,
-    mapping: Mapping { frame: 0, writable: false, global: false, large: false, write_back: false },
-};
+/// A tag that no address with this index hits.
+#[inline(always)]
+fn no_page(index: usize) -> u64 {
+    if index.is_multiple_of(BANK) { PAGE_SIZE } else { 0 }
+}
+
+fn vacant(index: usize) -> Entry {
+    Entry { read: no_page(index), write: no_page(index), base: 0, mapping: Mapping::default() }
+}
+
+/// Numbers the bytes of a physical page, from its first, for code of one privilege. No two bytes
+/// share a number, none has zero, and the low bits make a fair hash.
+pub fn code_number(frame: u32, user: bool) -> u64 {
+    u64::from(frame) * 40503 + ((1 + u64::from(user)) << 56)
+}
+
+/// Where compiled code finds the fields of an entry.
+pub struct Layout {
+    /// The offsets in the [`Tlb`] for the bank's first entry.
+    pub tag: usize,
+    pub base: usize,
+}
+
+impl Layout {
+    /// Rotate an address right by this, and keep these bits, to get its entry's offset in a bank.
+    pub const ROTATION: u8 = (PAGE_SIZE.ilog2() - size_of::<Entry>().ilog2()) as u8;
+    pub const MASK: i32 = ((BANK - 1) * size_of::<Entry>()) as i32;
+
+    pub fn of(user: bool, access: Access) -> Self {
+        let entry = offset_of!(Tlb, entries) + bank(user, access) * size_of::<Entry>();
+        let tag = match access {
+            Access::Read | Access::Fetch => offset_of!(Entry, read),
+            Access::Write | Access::WriteIntent => offset_of!(Entry, write),
+        };
+        Self { tag: entry + tag, base: entry + offset_of!(Entry, base) }
+    }
+}
 
 /// Unlike `read_unaligned`, a field of this needs no copy on the stack in a build with debug
 /// assertions, which would keep a handler from ending in a jump.
@@ -121,7 +152,7 @@ pub struct Tlb {
     filled: [Filled; 2],
     /// A filter on the large pages that have pieces here.
     large: [bool; 1024],
-    /// Keeps the mapping that the addends point into.
+    /// Keeps the mapping that the entries point into.
     ram: Ram,
 }
 
@@ -144,7 +175,7 @@ impl Tlb {
     pub fn new(ram: Ram) -> Self {
         let filled = [(); 2].map(|()| Filled { list: Vec::new(), listed: vec![false; ENTRIES] });
         let (bank, own) = (Bank::Supervisor, Bank::Supervisor);
-        Self { bank, own, entries: [EMPTY; ENTRIES], filled, large: [false; _], ram }
+        Self { bank, own, entries: std::array::from_fn(vacant), filled, large: [false; _], ram }
     }
 
     pub fn set_user(&mut self, user: bool) {
@@ -157,14 +188,13 @@ impl Tlb {
         self.bank = if bypassed { Bank::Empty } else { self.own };
     }
 
-    /// The start of `len` bytes, from 1 to a page. An access that leaves its page misses, because
-    /// the next page's tag cannot be in this entry.
+    /// The start of `len` bytes, from 1 to a page. An access that leaves its page misses.
     #[inline(always)]
     fn find<T>(&self, bank: Bank, at: Linear, len: usize, write: bool) -> Option<Spot<'_, T>> {
         let entry = &self.entries[index(bank as usize, at)];
-        let tag = if write { entry.write } else { entry.read };
-        (tag == page(at.plus(len as u64 - 1))).then(|| Spot {
-            host: ptr::with_exposed_provenance_mut(at.plus(entry.addend).0 as usize),
+        let offset = at.0.wrapping_sub(if write { entry.write } else { entry.read });
+        (offset <= PAGE_SIZE - len as u64).then(|| Spot {
+            host: ptr::with_exposed_provenance_mut(entry.base.wrapping_add(offset) as usize),
             at,
             mapping: &entry.mapping,
         })
@@ -223,16 +253,20 @@ impl Tlb {
     #[inline(always)]
     pub fn code(&self, at: Linear) -> Option<GuestAddress> {
         let entry = &self.entries[CODE + index(self.own as usize & BANK, at)];
-        (entry.read == page(at)).then(|| GuestAddress(at.plus(entry.addend).0))
+        (entry.read == page(at)).then(|| entry.mapping.address(at))
     }
 
-    /// The cached translation, if it allows `access`. A store to a page with decoded code always
-    /// walks, and so hits again once that code is gone.
+    /// The cached translation, if it allows `access`. Whether the page has decoded code makes no
+    /// difference, or the guest could tell that from the walks.
     pub fn mapping(&self, at: Linear, access: Access, user: bool) -> Option<Mapping> {
         let entry = &self.entries[index(bank(user, access), at)];
-        let tag =
-            if matches!(access, Access::Read | Access::Fetch) { entry.read } else { entry.write };
-        (tag == page(at)).then_some(entry.mapping)
+        let allowed = matches!(access, Access::Read | Access::Fetch) || entry.mapping.writable;
+        (entry.read == page(at) && allowed).then_some(entry.mapping)
+    }
+
+    /// Lets stores hit a page for which [`Self::mapping`] has allowed one.
+    pub fn unguard(&mut self, at: Linear, user: bool) {
+        self.entries[index(bank(user, Access::Write), at)].write = page(at);
     }
 
     /// Caches a translation to RAM. Stores hit it only if `direct_stores`.
@@ -247,14 +281,14 @@ impl Tlb {
         let tag = page(at);
         let physical = mapping.address(Linear(tag));
         let Some(host) = self.ram.host_address(physical, PAGE_SIZE as usize) else { return };
-        let target = if access == Access::Fetch {
-            physical.0
+        let base = if access == Access::Fetch {
+            code_number(mapping.frame, user)
         } else {
             host.as_ptr().expose_provenance() as u64
         };
-        let write = if direct_stores && mapping.writable { tag } else { NO_PAGE };
         let index = index(bank(user, access), at);
-        self.entries[index] = Entry { read: tag, write, addend: target.wrapping_sub(tag), mapping };
+        let write = if direct_stores && mapping.writable { tag } else { no_page(index) };
+        self.entries[index] = Entry { read: tag, write, base, mapping };
         *self.large_filter(at) |= mapping.large;
         let filled = &mut self.filled[usize::from(mapping.global)];
         if !std::mem::replace(&mut filled.listed[index], true) {
@@ -276,15 +310,15 @@ impl Tlb {
     /// Drops the page at `at`: all of it, if it is large.
     pub fn invalidate(&mut self, at: Linear) {
         for bank in (0..ENTRIES).step_by(BANK) {
-            let entry = &mut self.entries[index(bank, at)];
-            if entry.read == page(at) {
-                *entry = EMPTY;
+            let index = index(bank, at);
+            if self.entries[index].read == page(at) {
+                self.entries[index] = vacant(index);
             }
         }
         if *self.large_filter(at) {
-            self.for_each_filled(|_, entry| {
+            self.for_each_filled(|index, entry| {
                 if entry.mapping.large && (entry.read ^ at.0) >> LARGE_SHIFT == 0 {
-                    *entry = EMPTY;
+                    *entry = vacant(index);
                 }
             });
         }
@@ -295,7 +329,7 @@ impl Tlb {
         for index in filled.list.drain(..).map(usize::from) {
             filled.listed[index] = false;
             if self.entries[index].mapping.global == global {
-                self.entries[index] = EMPTY;
+                self.entries[index] = vacant(index);
             }
         }
     }
@@ -315,16 +349,16 @@ impl Tlb {
     pub fn clear_code(&mut self, doubted: impl Fn(u32) -> bool) {
         self.for_each_filled(|index, entry| {
             if index >= CODE && doubted(entry.mapping.frame) {
-                *entry = EMPTY;
+                *entry = vacant(index);
             }
         });
     }
 
     /// Makes stores miss the frames that `guarded` picks.
     pub fn guard_stores(&mut self, guarded: impl Fn(u32) -> bool) {
-        self.for_each_filled(|_, entry| {
-            if entry.write != NO_PAGE && guarded(entry.mapping.frame) {
-                entry.write = NO_PAGE;
+        self.for_each_filled(|index, entry| {
+            if entry.write != no_page(index) && guarded(entry.mapping.frame) {
+                entry.write = no_page(index);
             }
         });
     }

@@ -65,7 +65,13 @@ impl Cpu {
         access: Access,
         user: bool,
     ) -> Result<Mapping, Exception> {
-        self.tlb.mapping(at, access, user).map_or_else(|| self.walk(at, access, user), Ok)
+        let Some(mapping) = self.tlb.mapping(at, access, user) else {
+            return self.walk(at, access, user);
+        };
+        if access == Access::Write && !self.shared.code.holds(mapping.frame) {
+            self.tlb.unguard(at, user);
+        }
+        Ok(mapping)
     }
 
     #[inline(never)]
