@@ -86,6 +86,9 @@ pub struct MachineArguments {
     /// What runs the guest's code
     #[arg(long, default_value = "auto", value_parser = engine_parser())]
     engine: Engine,
+    /// Interpret hot code too, and map no executable memory
+    #[arg(long)]
+    no_jit: bool,
     /// The guest's kernel: its file, build tree or Debian package [default: Debian's cloud kernel, fetched once]
     #[arg(long, value_name = "FILE")]
     kernel: Option<PathBuf>,
@@ -121,6 +124,7 @@ impl MachineArguments {
             cpus: self.cpus,
             memory: self.memory,
             engine: self.engine,
+            jit: !self.no_jit,
             isa: self.asf_isa,
             model: self.asf_model,
             kernel: self.kernel.clone(),

@@ -18,6 +18,10 @@ pub fn examine() -> (String, bool) {
         Ok(KvmKind::Software) => "auto picks kvm: user code runs natively, kernels are interpreted",
         Err(_) => "auto picks interp, which needs no KVM",
     };
+    let compiler = match &survey.compiler {
+        Ok(()) => "available: hot code is compiled where KVM does not run it".into(),
+        Err(error) => format!("unavailable, so what KVM does not run is interpreted: {error}"),
+    };
     let cpu = match survey.missing_features.as_slice() {
         [] => "guests get x86-64-v3 and ASF".into(),
         missing => format!("guests get ASF, and x86-64-v3 without {}", missing.join(", ")),
@@ -32,6 +36,7 @@ pub fn examine() -> (String, bool) {
     let rows = [
         ("KVM", kvm),
         ("Engine", engine.into()),
+        ("Compiler", compiler),
         ("CPU", cpu),
         ("Kernel", describe(kernel, "pass a Linux bzImage or vmlinux with --kernel FILE")),
         ("Busybox", describe(lookup::busybox_source(), "install a static one for `asfvm boot`")),

@@ -375,6 +375,11 @@ impl Platform {
         Pending(self.pending[cpu].load(SeqCst))
     }
 
+    /// The byte behind [`Self::pending`], which is zero while nothing is.
+    pub fn pending_byte(&self, cpu: usize) -> &AtomicU8 {
+        &self.pending[cpu]
+    }
+
     /// Takes the pending interrupt, which the vCPU must then deliver.
     pub fn acknowledge(&self, cpu: usize) -> Option<u8> {
         self.with_chipset(|chipset| chipset.interrupts.acknowledge(cpu))

@@ -19,6 +19,7 @@ fn machine(start: Start) -> Result<Machine, vm::Error> {
         cpus: 1,
         memory: 8 << 20,
         engine: Engine::Interp,
+        jit: true,
         isa: Isa::Spec,
         model: Model::default(),
         console: Box::new(io::sink()),

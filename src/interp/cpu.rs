@@ -4,6 +4,7 @@ use std::ops::{Index, IndexMut};
 use std::rc::Rc;
 
 use super::code::Chain;
+use super::compile::Context;
 use super::flags::Flags;
 use super::insn::VectorUnit;
 use super::mmu::Tlb;
@@ -40,6 +41,7 @@ pub mod slot {
 }
 
 /// Any byte is an index, so handlers need no bounds check.
+#[repr(transparent)]
 pub struct Registers([u64; 256]);
 
 impl Index<u8> for Registers {
@@ -82,6 +84,7 @@ pub struct Cpu {
     pub(super) code_bits: u8,
     pub(super) vector: VectorUnit,
     pub(super) shared: Rc<Interpreter>,
+    pub(super) context: Context,
     pub(super) regs: Registers,
     /// Exact between blocks only.
     pub(super) rip: u64,
@@ -130,6 +133,7 @@ impl Cpu {
             code_bits: 16,
             vector: VectorUnit::default(),
             shared: Rc::clone(shared),
+            context: Context::new(shared.platform.pending_byte(id)),
             regs: Registers([0; 256]),
             rip: 0,
             control_flags: 0,
@@ -232,6 +236,7 @@ impl Cpu {
         self.tlb.set_user(self.sys.cpl == 3);
         self.tlb.set_bypassed(self.careful);
         self.vector.refresh(&self.sys);
+        self.refresh_context();
     }
 
     pub(super) fn require_ring_0(&self) -> Step {

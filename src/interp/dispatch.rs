@@ -12,7 +12,7 @@ use crate::x86::state::Activity;
 
 /// Instructions between looks at pending interrupts. It also bounds the host's stack where
 /// handlers' calls are not compiled to jumps.
-const SLICE: u64 = 1024;
+const SLICE: u64 = 4096;
 
 /// Why a vCPU stopped running.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -168,7 +168,8 @@ impl Cpu {
     #[inline(always)]
     fn run_blocks(&mut self, careful: bool, length: u64, most: u64) -> Option<Stop> {
         let chains = !careful && self.code_bits == 64;
-        self.chain = if chains { Chain::of(BlockKind::Plain) } else { Chain::NONE };
+        self.chain =
+            if chains { Chain::of(BlockKind::Plain, self.sys.cpl == 3) } else { Chain::NONE };
         self.attention = false;
         let (any_open, in_region) = {
             let asf = self.shared.asf();

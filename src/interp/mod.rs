@@ -2,12 +2,14 @@
 //!
 //! All interpreted vCPUs live on one host thread and take turns. `code` turns guest bytes into
 //! cached blocks of [`op::Op`]s, `insn` holds the instructions, `mmu` the memory path, `system`
-//! segments and events, and `dispatch` the loop that joins them.
+//! segments and events, and `dispatch` the loop that joins them. `compile` turns hot blocks into
+//! host code.
 
 #[macro_use]
 mod operand;
 
 mod code;
+mod compile;
 mod cpu;
 mod dispatch;
 mod flags;
@@ -25,6 +27,7 @@ use std::cell::{Cell, OnceCell, Ref, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
+pub use compile::{Jit, Unavailable, reserve as reserve_code_memory};
 pub use cpu::Cpu;
 pub use dispatch::{Manner, Pause};
 pub use system::{Fatal, StackNumbers, Standing, Tripwires, Watch};
@@ -102,8 +105,14 @@ pub struct Interpreter {
 }
 
 impl Interpreter {
-    pub fn new(ram: Ram, platform: Arc<Platform>, model: Arc<CpuModel>, asf: Asf) -> Rc<Self> {
-        let code = code::Cache::new(&ram);
+    pub fn new(
+        ram: Ram,
+        platform: Arc<Platform>,
+        model: Arc<CpuModel>,
+        asf: Asf,
+        jit: Jit,
+    ) -> Rc<Self> {
+        let code = code::Cache::new(&ram, compile::Compiler::new(jit));
         Rc::new(Self {
             ram,
             platform,

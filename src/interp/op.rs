@@ -15,6 +15,7 @@ use std::ptr::NonNull;
 use super::code::Insn;
 use super::cpu::slot;
 use super::{Cpu, Step};
+use crate::memory::prefer_huge_pages;
 
 /// The most instructions in a block.
 pub const MAX_BLOCK: usize = 48;
@@ -72,6 +73,11 @@ impl Default for Op {
 }
 
 impl Op {
+    /// An op that stands for no instruction.
+    pub fn with_handler(run: Handler) -> Self {
+        Self { run, ..Self::default() }
+    }
+
     #[inline(always)]
     pub fn imm(&self) -> u64 {
         self.imm.get()
@@ -91,6 +97,11 @@ impl Op {
             imm: Cell::new(address),
             ..self.clone()
         }
+    }
+
+    /// For a guard, the bytes that its instruction has in the next page.
+    pub fn tail(&self) -> Option<usize> {
+        (self.len == 0 && self.operands[0] != 0).then_some(self.operands[0].into())
     }
 
     /// The bits that an address has.
@@ -126,6 +137,58 @@ impl OpRef {
         // SAFETY: only handlers that do not end a block call this, and `Arena::store` puts an op
         // after each of those.
         Self(unsafe { self.0.add(1) })
+    }
+}
+
+/// The op before the instructions of a block that can be compiled. Its `len` is their number, and
+/// its `scale` that of all ops after it.
+#[derive(Clone, Copy)]
+pub struct Head(OpRef);
+
+impl Deref for Head {
+    type Target = Op;
+
+    #[inline(always)]
+    fn deref(&self) -> &Op {
+        &self.0
+    }
+}
+
+impl Head {
+    /// # Safety
+    /// [`Arena::store`] was given `op` as a head.
+    #[inline(always)]
+    pub unsafe fn new(op: OpRef) -> Self {
+        Self(op)
+    }
+
+    /// The head of a block, if it has one. Any other first op counts as an instruction.
+    pub fn of(block: OpRef) -> Option<Self> {
+        (block.count == 0).then_some(Self(block))
+    }
+
+    #[inline(always)]
+    pub fn update_imm(self, value: u64) {
+        self.imm.set(value);
+    }
+
+    #[inline(always)]
+    pub fn first_op(self) -> OpRef {
+        self.0.next()
+    }
+
+    fn ops(self, count: u8) -> impl Iterator<Item = OpRef> {
+        // SAFETY: `Arena::store` has counted the ops that follow.
+        (1..=usize::from(count)).map(move |index| OpRef(unsafe { self.0.0.add(index) }))
+    }
+
+    pub fn instructions(self) -> impl Iterator<Item = OpRef> {
+        self.ops(self.len)
+    }
+
+    /// The op that leaves the block, when control passes all instructions.
+    pub fn last_op(self) -> OpRef {
+        self.ops(self.scale).last().expect("no block is empty")
     }
 }
 
@@ -168,6 +231,14 @@ impl Block {
         self.ops.push(Op { run: action.run, count: self.ops.len() as u8 + 1, ..op });
         self.closed = action.ends_block;
     }
+
+    /// Puts a guard before its one instruction, whose `tail` of up to eight bytes is in the next page.
+    pub fn guard(&mut self, tail: &[u8]) {
+        let (page_offset, operands) = (self.ops[0].page_offset, [tail.len() as u8, 0, 0, 0]);
+        let imm = Cell::new(crate::x86::xsave::number(tail) as u64);
+        self.ops
+            .insert(0, Op { imm, operands, page_offset, count: 1, ..Op::with_handler(run_guard) });
+    }
 }
 
 /// Where blocks live. It never moves an op.
@@ -175,11 +246,17 @@ pub struct Arena(Vec<Op>);
 
 impl Arena {
     pub fn new(ops: usize) -> Self {
-        Self(Vec::with_capacity(ops))
+        let ops = Vec::<Op>::with_capacity(ops);
+        prefer_huge_pages(ops.as_ptr(), ops.capacity() * size_of::<Op>());
+        Self(ops)
+    }
+
+    pub fn has_room_for(&self, ops: usize) -> bool {
+        self.0.capacity() - self.0.len() >= ops
     }
 
     pub fn is_full(&self) -> bool {
-        self.0.capacity() - self.0.len() <= MAX_BLOCK
+        !self.has_room_for(MAX_BLOCK + 2)
     }
 
     /// # Safety
@@ -190,8 +267,9 @@ impl Arena {
 
     /// Empties `block` into the arena. If `chained`, running off its end leads straight into the
     /// block that follows it in its page.
-    pub fn store(&mut self, block: &mut Block, chained: bool) -> OpRef {
-        assert!(!self.is_full() && block.len() <= MAX_BLOCK);
+    pub fn store(&mut self, head: Option<Op>, block: &mut Block, chained: bool) -> OpRef {
+        assert!(!self.is_full() && (1..=MAX_BLOCK).contains(&block.len()));
+        let len = block.len() as u8;
         if !std::mem::take(&mut block.closed) {
             let (end, count) = block
                 .ops
@@ -201,9 +279,22 @@ impl Arena {
             block.ops.push(Op { run, page_offset: end, count, ..Op::default() });
         }
         let start = self.0.len();
+        self.0.extend(head.map(|head| Op { len, scale: block.len() as u8, count: 0, ..head }));
         self.0.append(&mut block.ops);
+        self.at(start)
+    }
+
+    /// Stores copies of a run of ops, followed by `last`, which must not pass control on.
+    pub fn copy(&mut self, ops: impl ExactSizeIterator<Item = OpRef>, last: Op) -> OpRef {
+        assert!(self.has_room_for(ops.len() + 1));
+        let start = self.0.len();
+        self.0.extend(ops.map(|op| Op::clone(&op)).chain([last]));
+        self.at(start)
+    }
+
+    fn at(&mut self, index: usize) -> OpRef {
         OpRef(
-            NonNull::new(self.0.as_mut_ptr().wrapping_add(start)).expect("the arena is allocated"),
+            NonNull::new(self.0.as_mut_ptr().wrapping_add(index)).expect("the arena is allocated"),
         )
     }
 }
@@ -346,6 +437,14 @@ fn run_ending<G: Body<()>>(cpu: &mut Cpu, op: OpRef) {
         Err(stop) => cpu.stop_at(&op, stop),
     }
     cpu.refresh_mode();
+}
+
+fn run_guard(cpu: &mut Cpu, op: OpRef) {
+    if cpu.passes_guard(&op) {
+        op.next().run(cpu);
+    } else {
+        cpu.rip = cpu.rip_of(&op);
+    }
 }
 
 /// Charges for the block up to `op`, and returns whether another whole block may run.

@@ -29,6 +29,8 @@ pub struct Options {
     pub cpus: usize,
     pub memory: u64,
     pub engine: Engine,
+    /// Whether hot code is compiled.
+    pub jit: bool,
     pub isa: Isa,
     pub model: Model,
     /// `None` asks for the default kernel.

@@ -8,10 +8,11 @@ use std::path::Path;
 /// Variables that tell one shell, login or batch job from the next, and asfvm's own. A name that
 /// ends in `_` stands for all that begin so.
 #[rustfmt::skip]
-const INCIDENTAL: [&str; 24] = [
+const INCIDENTAL: [&str; 26] = [
     "OLDPWD", "SHLVL", "COLUMNS", "LINES", "STY", "TMUX", "TMUX_PANE", "WINDOW", "WINDOWID",
     "GPG_TTY", "SSH_", "XDG_SESSION_", "PARALLEL", "PARALLEL_", "SLURM_", "SLURMD_", "SRUN_",
     "SSHPASS", "TMPDIR", "INVOCATION_ID", "JOURNAL_STREAM", "XDG_CACHE_HOME", "ASFVM_LOG", "_",
+    "ASFVM_JIT", "ASFVM_PERF_MAP",
 ];
 
 /// Pieces of input that end at a line feed, so that the other side can wait for an answer. Later

@@ -17,7 +17,7 @@ use crate::gdb::Debugger;
 use crate::host::seccomp;
 use crate::host::signals::Signals;
 use crate::observe::Stats;
-use crate::vm::{Config, End, Engine, Handle, Machine, Snapshot, Start, Supervisor};
+use crate::vm::{self, Config, End, Engine, Handle, Machine, Snapshot, Start, Supervisor};
 
 /// Puts Linux's messages on COM1 from the first one, and makes a panic reset the machine.
 pub const LINUX_DEFAULTS: &str = "console=ttyS0 earlyprintk=ttyS0 panic=-1";
@@ -177,12 +177,14 @@ impl<'a> Session<'a> {
         peripherals: Peripherals,
         seed: Option<u64>,
     ) -> Result<Machine, Error> {
-        let Options { cpus, memory, engine, isa, model, .. } = *self.options;
+        let Options { cpus, memory, engine, jit, isa, model, .. } = *self.options;
         let engine = if seed.is_some() { Engine::Interp } else { engine };
         let (console, timeout) = (Box::new(self.console.clone()), self.time_left());
+        // The filter allows no executable mapping.
+        let jit = jit && vm::reserve_code_memory().is_ok();
         seccomp::confine()?;
         let machine = Machine::new(
-            Config { cpus, memory, engine, isa, model, console, peripherals, timeout, seed },
+            Config { cpus, memory, engine, jit, isa, model, console, peripherals, timeout, seed },
             start,
         )?;
         self.control.attach(machine.handle());

@@ -65,7 +65,11 @@ impl Ram {
     }
 
     /// A little-endian value of up to eight bytes; zero where there is no RAM.
+    #[inline]
     pub fn read_word(&self, at: GuestAddress, size: usize) -> u64 {
+        if size == 8 {
+            return self.read_value(at).unwrap_or(0);
+        }
         let mut word = [0; 8];
         self.read(at, &mut word[..size]);
         u64::from_le_bytes(word)

@@ -2,12 +2,14 @@
 
 mod access;
 mod image;
+mod zeroed;
 
 use vm_memory::mmap::FromRangesError;
 use vm_memory::{GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
 
 pub use image::Extent;
 pub use vm_memory::GuestAddress;
+pub use zeroed::{Zeroed, prefer_huge_pages};
 
 /// Bytes in the smallest page.
 pub const PAGE_SIZE: u64 = 4096;
@@ -34,13 +36,7 @@ impl Ram {
             ranges.push((GuestAddress(HIGH_RAM_START), (size - low) as usize));
         }
         let mapping = GuestMemoryMmap::from_ranges(&ranges)?;
-        for region in mapping.iter() {
-            // SAFETY: the range is a mapping that we own, and the advice leaves its contents
-            // alone. A host without huge pages refuses it, which only costs speed.
-            unsafe {
-                libc::madvise(region.as_ptr().cast(), region.len() as usize, libc::MADV_HUGEPAGE)
-            };
-        }
+        mapping.iter().for_each(|region| prefer_huge_pages(region.as_ptr(), region.len() as usize));
         let bases = [0, 1].map(|index| {
             mapping.iter().nth(index).map_or(0, |region| region.as_ptr().expose_provenance())
         });

@@ -1,11 +1,22 @@
-//! Engine changes at random instructions, which tests ask for through the environment.
+//! What tests force through the environment: engine changes at random instructions, and compilation.
 
 use std::env;
 use std::time::{Duration, Instant};
 
 use super::Error;
+use crate::interp::Jit;
 
 pub const VARIABLE: &str = "ASFVM_FORCE_CHANGES";
+pub const JIT: &str = "ASFVM_JIT";
+
+/// When blocks are compiled, if the compiler is on.
+pub fn compilation() -> Result<Jit, Error> {
+    match env::var_os(JIT).filter(|text| !text.is_empty()) {
+        None => Ok(Jit::Hot),
+        Some(text) if text == "eager" => Ok(Jit::Eager),
+        Some(_) => Err(Error::ForcedCompilation),
+    }
+}
 
 pub struct Forced {
     /// The most that a vCPU runs in the interpreter, and on KVM.

@@ -23,7 +23,8 @@ use crate::asf::{Asf, Isa, Model, Rule};
 use crate::boot::{self, BootSpec};
 pub use crate::devices::MAX_CPUS;
 use crate::devices::{Clock, Peripherals, Platform, PlatformConfig, Wake};
-use crate::interp::{Cpu, Interpreter, Unsupported};
+use crate::interp::{Cpu, Interpreter, Jit, Unsupported};
+pub use crate::interp::{Unavailable, reserve_code_memory};
 use crate::kvm;
 pub use crate::kvm::KvmKind;
 use crate::memory::{HIGH_RAM_START, LOW_RAM_LIMIT, PAGE_SIZE, Ram};
@@ -47,6 +48,8 @@ pub enum Error {
     Kvm(#[from] kvm::Error),
     #[error("{} must be two positive numbers, as in 1000,200", forced::VARIABLE)]
     ForcedChanges,
+    #[error("{} must be `eager` or unset; to turn the compiler off, use --no-jit", forced::JIT)]
+    ForcedCompilation,
     #[error("the snapshot does not fit this host or this machine")]
     Snapshot,
     #[error("the guest tried {what} at {rip:#x}, which asfvm's CPU does not have")]
@@ -71,6 +74,8 @@ pub struct Config {
     /// Bytes of RAM.
     pub memory: u64,
     pub engine: Engine,
+    /// Whether hot code is compiled.
+    pub jit: bool,
     pub isa: Isa,
     pub model: Model,
     /// Where COM1's output goes.
@@ -112,6 +117,7 @@ pub struct Outcome {
 /// What this host offers.
 pub struct Survey {
     pub kvm: Result<kvm::Findings, kvm::Error>,
+    pub compiler: Result<(), Unavailable>,
     /// The features of x86-64-v3 that the host, and so the guest, lacks.
     pub missing_features: Vec<&'static str>,
 }
@@ -126,7 +132,7 @@ fn most_memory(model: &CpuModel) -> u64 {
 pub fn survey() -> Survey {
     let model = CpuModel::for_host(1, None);
     let kvm = kvm::Host::open(&model).map(|host| host.findings);
-    Survey { kvm, missing_features: model.missing_features() }
+    Survey { kvm, compiler: reserve_code_memory(), missing_features: model.missing_features() }
 }
 
 /// A machine that is ready to run, on the thread that made it.
@@ -178,6 +184,7 @@ impl Machine {
             cpus,
             memory,
             engine,
+            jit,
             isa,
             model: asf_model,
             console,
@@ -250,6 +257,7 @@ impl Machine {
             platform.clone(),
             model.clone(),
             Asf::new(cpus, isa, asf_model),
+            if jit { forced::compilation()? } else { Jit::Off },
         );
         interpreter.set_seed(seed);
         let all = states

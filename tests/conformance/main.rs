@@ -108,6 +108,11 @@ fn interpreter_conforms() {
 }
 
 #[test]
+fn compiled_code_conforms() {
+    conforms(Host::Interp, Native::Compiled, "");
+}
+
+#[test]
 fn kvm_amd_conforms() {
     conforms(Host::Rig, Native::Everything, "");
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use crate::guests::Guest;
-use crate::support::{ASFVM, BUSYBOX, FORCE_CHANGES, Host, scratch, succeed};
+use crate::support::{ASFVM, BUSYBOX, FORCE_CHANGES, Host, JIT, scratch, succeed};
 
 /// Only ever reached by a guest that hangs.
 const TIMEOUT_SECONDS: &str = "120";
@@ -16,6 +16,8 @@ const SEPARATOR: &str = "=====";
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Native {
     Nothing,
+    /// Nothing, and every block is compiled at its first entry.
+    Compiled,
     /// 64-bit code in ring 3, as on PVM.
     User64,
     Everything,
@@ -35,14 +37,15 @@ fn quote(path: impl AsRef<Path>) -> String {
 
 fn command(native: Native, changes: &str, guest: &Guest) -> String {
     let (engine, word) = match native {
-        Native::Nothing => ("interp", ""),
+        Native::Nothing | Native::Compiled => ("interp", ""),
         // The guests need not spin to get to KVM.
         _ if !changes.is_empty() => ("kvm", ""),
         Native::User64 => ("kvm", "native-user64"),
         Native::Everything => ("kvm", "native"),
     };
+    let jit = if native == Native::Compiled { format!("{JIT}=eager ") } else { String::new() };
     format!(
-        "{FORCE_CHANGES}={changes} {} boot --engine {engine} --memory 64M --kernel {} --append '{} {word}' {}",
+        "{jit}{FORCE_CHANGES}={changes} {} boot --engine {engine} --memory 64M --kernel {} --append '{} {word}' {}",
         quote(ASFVM),
         quote(guest.image()),
         guest.words,

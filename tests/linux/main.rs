@@ -4,6 +4,7 @@
 pub mod support;
 
 mod asf;
+mod compiler;
 mod extensions;
 mod failures;
 mod files;

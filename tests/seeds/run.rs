@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::Streams::{Files, Pipes};
-use crate::support::{BUSYBOX, Run, scratch};
+use crate::support::{BUSYBOX, JIT, Run, scratch};
 use crate::{expect, on_linux, record, spawn};
 
 fn shell(options: &[&str], script: &str) -> Command {
@@ -37,6 +37,27 @@ fn a_seed_repeats_cold_warm_and_without_the_cache() {
         assert_ne!(first, second);
     }
     assert_eq!(fs::read_dir(cache.path().join("asfvm/boots")).unwrap().count(), 1);
+}
+
+/// The statistics count every instruction, and the clocks and the random numbers follow from that.
+#[test]
+fn the_compiler_does_not_show() {
+    let script = "seq 9000 | sort -r | gzip | md5sum & seq 9000 | awk '{ n += $1 / 7 } END { print n }'
+                  wait; od -An -N8 /dev/urandom; cat /proc/interrupts /proc/stat /proc/uptime; dmesg";
+    let runs =
+        [(&["--no-jit"][..], ""), (&["--no-cache"], ""), (&[], "eager")].map(|(options, jit)| {
+            let with_jit = |mut command: Command| {
+                command.env(JIT, jit);
+                command
+            };
+            let demo =
+                |stats: &str| with_jit(on_linux("demo", &[options, &[stats, "--seed=3"]].concat()));
+            let shell =
+                |stats: &str| with_jit(shell(&[options, &[stats, "--seed=3"]].concat(), script));
+            [record(Files(b""), demo), record(Files(b""), shell)]
+        });
+    assert_eq!(runs[0], runs[1]);
+    assert_eq!(runs[0], runs[2]);
 }
 
 #[test]

@@ -18,6 +18,8 @@ pub const BUSYBOX: &str = "/bin/busybox";
 pub const CACHE: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/cache");
 /// The variable that makes vCPUs change engine at random instructions.
 pub const FORCE_CHANGES: &str = "ASFVM_FORCE_CHANGES";
+/// The variable that has every block compiled at its first entry.
+pub const JIT: &str = "ASFVM_JIT";
 /// Only ever reached by a guest that hangs.
 pub const TIMEOUT_SECONDS: &str = "400";
 

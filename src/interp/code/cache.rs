@@ -4,7 +4,7 @@
 //! [`Cache::overwrite`]. Stores by native vCPUs cannot be seen, so each page keeps a copy of the
 //! bytes that it decoded, and is compared with it when next mapped for execution.
 
-use std::cell::{Cell, OnceCell, RefCell};
+use std::cell::{Cell, OnceCell, Ref, RefCell, RefMut};
 use std::ops::Range;
 
 use rustc_hash::FxHashMap;
@@ -12,7 +12,8 @@ use rustc_hash::FxHashMap;
 use super::BlockKind;
 use super::decode::MAX_LEN;
 use crate::interp::Interpreter;
-use crate::interp::op::{Arena, Block, OpRef};
+use crate::interp::compile::Compiler;
+use crate::interp::op::{Arena, Block, Head, OpRef};
 use crate::memory::{GuestAddress, PAGE_SIZE, Ram};
 
 const PAGE: usize = PAGE_SIZE as usize;
@@ -23,7 +24,7 @@ const MAX_PAGES: usize = 6144;
 const MAX_LOOSE: usize = 1 << 15;
 const RECENT: usize = 1 << 16;
 
-/// A block's physical address, with its code size and kind in the bits above.
+/// A block's physical address, with its code size, privilege and kind in the bits above.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Key(u64);
 
@@ -36,8 +37,8 @@ impl Chain {
     pub const NONE: Self = Self(0x30 << 48);
 
     #[inline(always)]
-    pub fn of(kind: BlockKind) -> Self {
-        Self(Key::new(GuestAddress(0), 64, kind).0)
+    pub fn of(kind: BlockKind, user: bool) -> Self {
+        Self(Key::new(GuestAddress(0), 64, user, kind).0)
     }
 
     #[inline(always)]
@@ -48,8 +49,38 @@ impl Chain {
 
 impl Key {
     #[inline(always)]
-    pub fn new(at: GuestAddress, code_bits: u8, kind: BlockKind) -> Self {
-        Self(at.0 | u64::from(code_bits & 0x30 | kind as u8) << 48)
+    pub fn new(at: GuestAddress, code_bits: u8, user: bool, kind: BlockKind) -> Self {
+        Self(at.0 | u64::from(code_bits & 0x30 | u8::from(user) << 2 | kind as u8) << 48)
+    }
+
+    /// The frame, the offset in it, and all else.
+    pub fn parts(self) -> (u32, u16, u8) {
+        (self.frame(), self.offset() as u16, (self.0 >> 48) as u8)
+    }
+
+    #[inline(always)]
+    pub fn from_parts(frame: u32, offset: u16, rest: u8) -> Self {
+        Self(u64::from(frame) * PAGE_SIZE + u64::from(offset) + (u64::from(rest) << 48))
+    }
+
+    /// The key of the same kind of block elsewhere in the page.
+    pub fn with_offset(self, offset: u16) -> Self {
+        Self(self.0 & !(PAGE_SIZE - 1) | u64::from(offset))
+    }
+
+    #[inline(always)]
+    pub fn is_64_bit(self) -> bool {
+        self.0 >> 48 & 0x30 == 0
+    }
+
+    #[inline(always)]
+    pub fn is_user(self) -> bool {
+        self.0 >> 50 & 1 != 0
+    }
+
+    /// Whether it is of a plain block of 32-bit or 64-bit code.
+    fn can_be_compiled(self) -> bool {
+        self.0 >> 48 & 0x13 == BlockKind::Plain as u64
     }
 
     fn frame(self) -> u32 {
@@ -64,6 +95,16 @@ impl Key {
     fn slot(self) -> usize {
         (self.0 ^ self.0 >> 16 ^ self.0 >> 40) as usize % RECENT
     }
+}
+
+/// How a block meets what follows it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Shape {
+    /// Running off its end leads straight into the next block of its page.
+    Chained,
+    Unchained,
+    /// Its one instruction ends in the next page.
+    Guarded,
 }
 
 /// Counts the changes that make TLBs stale.
@@ -110,6 +151,20 @@ impl Page {
     }
 }
 
+/// What the compiler sees of a page.
+pub struct PageView<'a>(Ref<'a, Page>);
+
+impl PageView<'_> {
+    /// The bytes that its blocks were decoded from, at their offsets.
+    pub fn bytes(&self) -> &[u8] {
+        &self.0.copy
+    }
+
+    pub fn head(&self, key: Key) -> Option<Head> {
+        self.0.blocks.get(&key).copied().and_then(Head::of)
+    }
+}
+
 struct Store {
     arena: Arena,
     pages: FxHashMap<u32, Box<Page>>,
@@ -128,12 +183,13 @@ pub struct Cache {
     exposed: OnceCell<Vec<Cell<bool>>>,
     store: RefCell<Store>,
     progress: Cell<Progress>,
+    compiler: Option<RefCell<Compiler>>,
 }
 
 const VACANT: Slot = (Key(u64::MAX), None);
 
 impl Cache {
-    pub fn new(ram: &Ram) -> Self {
+    pub fn new(ram: &Ram, compiler: Option<Compiler>) -> Self {
         let frames =
             ram.ranges().map(|(start, len)| (start.0 + len) / PAGE_SIZE).max().unwrap_or(0);
         let store = Store {
@@ -147,7 +203,19 @@ impl Cache {
             exposed: OnceCell::new(),
             store: RefCell::new(store),
             progress: Cell::default(),
+            compiler: compiler.map(RefCell::new),
         }
+    }
+
+    /// For a block that has a head.
+    #[inline(always)]
+    pub fn compiler(&self) -> RefMut<'_, Compiler> {
+        self.compiler.as_ref().expect("only a compiler gives blocks heads").borrow_mut()
+    }
+
+    /// The page of a block that has not been dropped.
+    pub fn view(&self, key: Key) -> PageView<'_> {
+        PageView(Ref::map(self.store.borrow(), |store| &*store.pages[&key.frame()]))
     }
 
     pub fn progress(&self) -> Progress {
@@ -188,7 +256,7 @@ impl Cache {
     }
 
     /// Adds the block that was decoded from `bytes`, in RAM. No block may be running.
-    pub fn insert(&self, key: Key, bytes: &[u8], block: &mut Block, chained: bool) -> OpRef {
+    pub fn insert(&self, key: Key, bytes: &[u8], block: &mut Block, shape: Shape) -> OpRef {
         self.make_room();
         let (frame, offset) = (key.frame(), key.offset());
         if self.store.borrow().pages.get(&frame).is_some_and(|page| page.contradicts(offset, bytes))
@@ -211,7 +279,10 @@ impl Cache {
         for (word, mask) in Page::words(offset..offset + bytes.len()) {
             page.covered[word] |= mask;
         }
-        let block = store.arena.store(block, chained);
+        let compiler =
+            self.compiler.as_ref().filter(|_| key.can_be_compiled() && shape != Shape::Guarded);
+        let head = compiler.map(|compiler| compiler.borrow().head(key));
+        let block = store.arena.store(head, block, shape == Shape::Chained);
         page.blocks.insert(key, block);
         self.recent[key.slot()].set((key, Some(block)));
         block
@@ -221,7 +292,10 @@ impl Cache {
     pub fn loose(&self, key: Key, bytes: [u8; MAX_LEN], build: impl FnOnce() -> Block) -> OpRef {
         self.make_room();
         let store = &mut *self.store.borrow_mut();
-        *store.loose.entry((key, bytes)).or_insert_with(|| store.arena.store(&mut build(), false))
+        *store
+            .loose
+            .entry((key, bytes))
+            .or_insert_with(|| store.arena.store(None, &mut build(), false))
     }
 
     fn make_room(&self) {
@@ -232,6 +306,9 @@ impl Cache {
                 self.frames[frame as usize].set(false);
             }
             store.loose.clear();
+            if let Some(compiler) = &self.compiler {
+                compiler.borrow_mut().clear();
+            }
             self.recent.iter().for_each(|slot| slot.set(VACANT));
             // SAFETY: our callers run between blocks, and every stored reference is gone.
             unsafe { store.arena.clear() };
@@ -254,10 +331,10 @@ impl Cache {
 
     /// Drops the blocks of a page if native code has changed what they were decoded from.
     pub fn verify(&self, frame: u32, shared: &Interpreter) {
-        if !self.is_exposed(frame) {
+        let epoch = self.progress().epoch;
+        if (epoch == 0 && !shared.crowded.get()) || !self.is_exposed(frame) {
             return;
         }
-        let epoch = self.progress().epoch;
         let stale = self.store.borrow_mut().pages.get_mut(&frame).is_some_and(|page| {
             if std::mem::replace(&mut page.verified, epoch) == epoch && !shared.crowded.get() {
                 return false;
@@ -277,14 +354,12 @@ impl Cache {
     /// The ops stay in the arena, since one of them may be running.
     fn drop_page(&self, frame: u32) {
         self.frames[frame as usize].set(false);
-        for key in self
-            .store
-            .borrow_mut()
-            .pages
-            .remove(&frame)
-            .into_iter()
-            .flat_map(|page| page.blocks.into_keys())
+        for (key, block) in
+            self.store.borrow_mut().pages.remove(&frame).into_iter().flat_map(|page| page.blocks)
         {
+            if let Some(head) = Head::of(block) {
+                self.compiler().forget(head);
+            }
             if self.recent(key).is_some() {
                 self.recent[key.slot()].set(VACANT);
             }

@@ -1,6 +1,6 @@
 //! Finding the block at rIP, and building it if there is none.
 
-use super::cache::{Chain, Key};
+use super::cache::{Chain, Key, Shape};
 use super::decode::{Decoded, MAX_LEN, Reader};
 use super::{BlockKind, Insn};
 use crate::asf::{Intent, LINE_SIZE};
@@ -45,7 +45,7 @@ impl Cpu {
             Some(at) => at,
             None => self.translate(linear, Access::Fetch, self.sys.cpl == 3)?.address(linear),
         };
-        let key = Key::new(at, self.code_bits, kind);
+        let key = Key::new(at, self.code_bits, self.sys.cpl == 3, kind);
         loop {
             if kind.is_stepped() {
                 self.probe(at, 1, Intent::Read);
@@ -54,11 +54,17 @@ impl Cpu {
             let Some(block) =
                 code.recent(key).or_else(|| code.find(key)).or_else(|| self.build(key, at, kind))
             else {
-                return self.fetch_loose(kind);
+                return self.fetch_across(key, at, kind);
             };
+            if block.tail().is_some() && !self.passes_guard(&block) {
+                return self.fetch_loose(kind);
+            }
+            if !kind.is_stepped() {
+                return Ok(block);
+            }
             // If the first instruction reaches into a contended line, its bytes may have been rolled back.
             let straddles = at.0 as usize % LINE_SIZE + usize::from(block.len) > LINE_SIZE;
-            if !kind.is_stepped() || !straddles || !self.probe(at, block.len.into(), Intent::Read) {
+            if !straddles || !self.probe(at, block.len.into(), Intent::Read) {
                 return Ok(block);
             }
         }
@@ -89,7 +95,8 @@ impl Cpu {
             }
         }
         let chained = quick && offset + len < PAGE_SIZE as usize;
-        let block = self.shared.code.insert(key, &bytes[..len], &mut block, chained);
+        let shape = if chained { Shape::Chained } else { Shape::Unchained };
+        let block = self.shared.code.insert(key, &bytes[..len], &mut block, shape);
         self.catch_up_with_code();
         Some(block)
     }
@@ -154,8 +161,37 @@ impl Cpu {
     fn fetch_loose(&mut self, kind: BlockKind) -> Step<OpRef> {
         let (bytes, _) = self.fetch_bytes()?;
         (self.regs[slot::PAGE], self.chain) = (self.rip, Chain::NONE);
-        let key = Key::new(GuestAddress(0), self.code_bits, kind);
+        let key = Key::new(GuestAddress(0), self.code_bits, false, kind);
         Ok(self.shared.code.loose(key, bytes, || self.lower(&bytes, 0, 1, false, kind).0))
+    }
+
+    /// The block for an instruction that runs on into the next page. Its own page keeps it for the
+    /// next time, behind a guard that compares the rest.
+    #[inline(never)]
+    fn fetch_across(&mut self, key: Key, at: GuestAddress, kind: BlockKind) -> Step<OpRef> {
+        let offset = (at.0 % PAGE_SIZE) as usize;
+        let own = PAGE_SIZE as usize - offset;
+        if !self.careful
+            && !kind.is_stepped()
+            && self.shared.ram.contains(at)
+            && let (bytes, Decoded::Valid(instruction, _)) = self.fetch_bytes()?
+            && (own + 1..=own + 8).contains(&instruction.len())
+        {
+            let (mut block, len) = self.lower(&bytes, offset, 1, self.code_bits == 64, kind);
+            block.guard(&bytes[own..len]);
+            self.shared.code.insert(key, &bytes[..own], &mut block, Shape::Guarded);
+            self.catch_up_with_code();
+        }
+        self.fetch_loose(kind)
+    }
+
+    /// Whether a fetch from the next page would find what `guard` has, and go unnoticed.
+    #[inline(never)]
+    pub(in crate::interp) fn passes_guard(&self, guard: &Op) -> bool {
+        let next = self.sys.code_address(self.regs[slot::PAGE].wrapping_add(PAGE_SIZE));
+        let found = self.tlb.code(next).and_then(|at| self.shared.ram.read_value::<u64>(at));
+        let unused = 64 - 8 * guard.tail().unwrap_or(8);
+        !self.careful && found.is_some_and(|found| (found ^ guard.imm()) << unused == 0)
     }
 
     /// The instruction at rIP, if one can be fetched there.

@@ -5,7 +5,7 @@ mod decode;
 mod fetch;
 mod lower;
 
-pub use cache::{Cache, Chain, Progress};
+pub use cache::{Cache, Chain, Key, PageView, Progress};
 pub use decode::{AsfOpcode, Decoded, MAX_LEN, Reader};
 pub use lower::Insn;
 

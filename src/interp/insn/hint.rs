@@ -2,42 +2,65 @@
 
 use std::sync::atomic::{Ordering, fence};
 
-use iced_x86::{Code, Mnemonic as M};
+use iced_x86::{Code, Instruction, Mnemonic as M};
 
 use crate::asf::Intent;
 use crate::interp::code::Insn;
 use crate::interp::op::{Action, Op, general, plain, quick};
 use crate::interp::{Cpu, Pause, Step, Stop};
 
+enum Hint {
+    Undefined,
+    Nothing,
+    Prefetch { write: bool },
+    Fence,
+    Pause,
+}
+
 /// These need no feature: a CPU that lacks one of them takes its encoding as a no-op.
-pub fn lower(insn: &mut Insn) -> Option<Action> {
-    Some(match insn.mnemonic() {
+fn classify(instruction: &Instruction) -> Option<Hint> {
+    Some(match instruction.mnemonic() {
         // The register forms of PREFETCH are no-ops only on Intel's CPUs.
         _ if matches!(
-            insn.code(),
+            instruction.code(),
             Code::Reservednop_rm16_r16_0F0D
                 | Code::Reservednop_rm32_r32_0F0D
                 | Code::Reservednop_rm64_r64_0F0D
         ) =>
         {
-            super::undefined()
+            Hint::Undefined
         }
         M::Nop | M::Reservednop | M::Endbr32 | M::Endbr64 | M::Rdsspd | M::Rdsspq | M::Cldemote => {
-            plain(insn, nothing)
+            Hint::Nothing
         }
-        M::Prefetchit0 | M::Prefetchit1 | M::Lfence | M::Sfence => plain(insn, nothing),
-        M::Prefetchw if insn.code() == Code::Prefetchw_m8 => prefetch_action::<true>(insn),
+        M::Prefetchit0 | M::Prefetchit1 | M::Lfence | M::Sfence => Hint::Nothing,
         M::Prefetch
         | M::Prefetchw
         | M::Prefetchwt1
         | M::Prefetchnta
         | M::Prefetcht0
         | M::Prefetcht1
-        | M::Prefetcht2 => prefetch_action::<false>(insn),
-        M::Mfence => plain(insn, mfence),
-        M::Pause => general(pause),
+        | M::Prefetcht2 => Hint::Prefetch { write: instruction.code() == Code::Prefetchw_m8 },
+        M::Mfence => Hint::Fence,
+        M::Pause => Hint::Pause,
         _ => return None,
     })
+}
+
+pub fn lower(insn: &mut Insn) -> Option<Action> {
+    Some(match classify(insn)? {
+        Hint::Undefined => super::undefined(),
+        Hint::Nothing => plain(insn, nothing),
+        Hint::Prefetch { write: true } => prefetch_action::<true>(insn),
+        Hint::Prefetch { write: false } => prefetch_action::<false>(insn),
+        Hint::Fence => plain(insn, mfence),
+        Hint::Pause => general(pause),
+    })
+}
+
+/// Whether an instruction does nothing at all while no region is open.
+pub fn is_unseen_outside_regions(instruction: &Instruction) -> bool {
+    matches!(classify(instruction), Some(Hint::Nothing | Hint::Prefetch { .. }))
 }
 
 fn prefetch_action<const WRITE: bool>(insn: &Insn) -> Action {

@@ -22,7 +22,9 @@ mod vector;
 mod x87;
 mod xsave;
 
-pub use vector::VectorUnit;
+pub use hint::is_unseen_outside_regions;
+pub use vector::{VectorNeeds, VectorUnit, vector_needs};
+pub use x87::stack_opcode;
 
 use super::code::Insn;
 use super::op::{Action, ending};

@@ -4,16 +4,18 @@ use std::arch::x86_64::__m128i;
 use std::mem::offset_of;
 use std::ptr;
 
-use bytemuck::Pod;
+use bytemuck::{Pod, Zeroable};
 
 use crate::asf::{LINE_SIZE, LineData};
-use crate::memory::{GuestAddress, PAGE_SIZE, Ram};
+use crate::memory::{GuestAddress, PAGE_SIZE, Ram, Zeroed};
 use crate::x86::Linear;
 use crate::x86::paging::{Access, Mapping};
 
-const BANK: usize = 2048;
+/// A bank reaches 64 MiB.
+const BANK: usize = 1 << 14;
 /// The banks are for supervisor data, user data, nothing, supervisor code and user code.
 const ENTRIES: usize = 5 * BANK;
+const EMPTY: usize = 2 * BANK;
 const CODE: usize = 3 * BANK;
 /// log2 of the largest page.
 const LARGE_SHIFT: u32 = 22;
@@ -29,6 +31,9 @@ struct Entry {
     base: u64,
     mapping: Mapping,
 }
+
+// SAFETY: it holds only numbers and truth values.
+unsafe impl Zeroable for Entry {}
 
 /// A tag that no address with this index hits.
 #[inline(always)]
@@ -48,9 +53,9 @@ pub fn code_number(frame: u32, user: bool) -> u64 {
 
 /// Where compiled code finds the fields of an entry.
 pub struct Layout {
-    /// The offsets in the [`Tlb`] for the bank's first entry.
-    pub tag: usize,
-    pub base: usize,
+    /// Their distances from the entry that has the same index in the vCPU's bank for data.
+    pub tag: i32,
+    pub base: i32,
 }
 
 impl Layout {
@@ -58,13 +63,13 @@ impl Layout {
     pub const ROTATION: u8 = (PAGE_SIZE.ilog2() - size_of::<Entry>().ilog2()) as u8;
     pub const MASK: i32 = ((BANK - 1) * size_of::<Entry>()) as i32;
 
-    pub fn of(user: bool, access: Access) -> Self {
-        let entry = offset_of!(Tlb, entries) + bank(user, access) * size_of::<Entry>();
+    pub fn of(access: Access) -> Self {
+        let entry = bank(false, access) * size_of::<Entry>();
         let tag = match access {
             Access::Read | Access::Fetch => offset_of!(Entry, read),
             Access::Write | Access::WriteIntent => offset_of!(Entry, write),
         };
-        Self { tag: entry + tag, base: entry + offset_of!(Entry, base) }
+        Self { tag: (entry + tag) as i32, base: (entry + offset_of!(Entry, base)) as i32 }
     }
 }
 
@@ -76,19 +81,13 @@ struct Unaligned<T>(T);
 /// The entries that may be in use, so that a flush costs what was filled and not the TLB's size.
 #[derive(Default)]
 struct Filled {
-    list: Vec<u16>,
+    list: Vec<u32>,
     listed: Vec<bool>,
 }
 
-/// Where the data bank of a privilege starts. The compiler knows its range, so an index into the
-/// entries needs no check.
+/// The first entry of a bank for data.
 #[derive(Clone, Copy)]
-#[repr(usize)]
-enum Bank {
-    Supervisor = 0,
-    User = BANK,
-    Empty = 2 * BANK,
-}
+struct Bank(*const Entry);
 
 /// A value in RAM that the TLB leads to.
 #[derive(Clone, Copy)]
@@ -141,13 +140,12 @@ impl<T: Pod> Spot<'_, T> {
     }
 }
 
-#[repr(C)]
 pub struct Tlb {
     /// The bank that quick bodies see.
     bank: Bank,
     /// The bank of the privilege level.
     own: Bank,
-    entries: [Entry; ENTRIES],
+    entries: Zeroed<[Entry; ENTRIES]>,
     /// Local and global entries.
     filled: [Filled; 2],
     /// A filter on the large pages that have pieces here.
@@ -163,8 +161,7 @@ fn page(at: Linear) -> u64 {
 
 #[inline(always)]
 fn index(bank: usize, at: Linear) -> usize {
-    // Unlike a sum, this is not split over the fields' addresses.
-    bank ^ ((at.0 / PAGE_SIZE) as usize % BANK)
+    bank + (at.0 / PAGE_SIZE) as usize % BANK
 }
 
 fn bank(user: bool, access: Access) -> usize {
@@ -174,24 +171,37 @@ fn bank(user: bool, access: Access) -> usize {
 impl Tlb {
     pub fn new(ram: Ram) -> Self {
         let filled = [(); 2].map(|()| Filled { list: Vec::new(), listed: vec![false; ENTRIES] });
-        let (bank, own) = (Bank::Supervisor, Bank::Supervisor);
-        Self { bank, own, entries: std::array::from_fn(vacant), filled, large: [false; _], ram }
+        let mut entries = Zeroed::<[Entry; ENTRIES]>::new();
+        (0..ENTRIES).step_by(BANK).for_each(|index| entries[index] = vacant(index));
+        let bank = Bank(entries.as_ptr().cast());
+        Self { bank, own: bank, entries, filled, large: [false; _], ram }
+    }
+
+    #[inline(always)]
+    fn bank_at(&self, index: usize) -> Bank {
+        Bank(self.entries.as_ptr().cast::<Entry>().wrapping_add(index))
+    }
+
+    /// The address of the privilege level's bank for data.
+    pub fn address(&self) -> usize {
+        self.own.0.expose_provenance()
     }
 
     pub fn set_user(&mut self, user: bool) {
-        self.own = if user { Bank::User } else { Bank::Supervisor };
+        self.own = self.bank_at(bank(user, Access::Read));
     }
 
     /// While it is bypassed, only [`Self::spot`] finds data. It must follow each [`Self::set_user`].
     #[inline(always)]
     pub fn set_bypassed(&mut self, bypassed: bool) {
-        self.bank = if bypassed { Bank::Empty } else { self.own };
+        self.bank = if bypassed { self.bank_at(EMPTY) } else { self.own };
     }
 
     /// The start of `len` bytes, from 1 to a page. An access that leaves its page misses.
     #[inline(always)]
     fn find<T>(&self, bank: Bank, at: Linear, len: usize, write: bool) -> Option<Spot<'_, T>> {
-        let entry = &self.entries[index(bank as usize, at)];
+        // SAFETY: a whole bank lies there.
+        let entry = unsafe { &*bank.0.add(index(0, at)) };
         let offset = at.0.wrapping_sub(if write { entry.write } else { entry.read });
         (offset <= PAGE_SIZE - len as u64).then(|| Spot {
             host: ptr::with_exposed_provenance_mut(entry.base.wrapping_add(offset) as usize),
@@ -252,7 +262,8 @@ impl Tlb {
     /// The physical address of an instruction.
     #[inline(always)]
     pub fn code(&self, at: Linear) -> Option<GuestAddress> {
-        let entry = &self.entries[CODE + index(self.own as usize & BANK, at)];
+        // SAFETY: the bank for code lies this far from that for data.
+        let entry = unsafe { &*self.own.0.add(index(CODE, at)) };
         (entry.read == page(at)).then(|| entry.mapping.address(at))
     }
 
@@ -292,7 +303,7 @@ impl Tlb {
         *self.large_filter(at) |= mapping.large;
         let filled = &mut self.filled[usize::from(mapping.global)];
         if !std::mem::replace(&mut filled.listed[index], true) {
-            filled.list.push(index as u16);
+            filled.list.push(index as u32);
         }
     }
 
@@ -303,30 +314,38 @@ impl Tlb {
 
     fn for_each_filled(&mut self, mut visit: impl FnMut(usize, &mut Entry)) {
         for &index in self.filled.iter().flat_map(|filled| &filled.list) {
-            visit(index.into(), &mut self.entries[usize::from(index)]);
+            visit(index as usize, &mut self.entries[index as usize]);
         }
     }
 
     /// Drops the page at `at`: all of it, if it is large.
     pub fn invalidate(&mut self, at: Linear) {
-        for bank in (0..ENTRIES).step_by(BANK) {
+        for bank in [0, BANK, CODE, CODE + BANK] {
             let index = index(bank, at);
             if self.entries[index].read == page(at) {
                 self.entries[index] = vacant(index);
             }
         }
-        if *self.large_filter(at) {
-            self.for_each_filled(|index, entry| {
-                if entry.mapping.large && (entry.read ^ at.0) >> LARGE_SHIFT == 0 {
-                    *entry = vacant(index);
-                }
-            });
+        if !*self.large_filter(at) {
+            return;
+        }
+        let drop_piece = |index, entry: &mut Entry| {
+            if entry.mapping.large && (entry.read ^ at.0) >> LARGE_SHIFT == 0 {
+                *entry = vacant(index);
+            }
+        };
+        let pieces = (1 << LARGE_SHIFT) / PAGE_SIZE as usize;
+        if self.filled.iter().map(|filled| filled.list.len()).sum::<usize>() < 4 * pieces {
+            return self.for_each_filled(drop_piece);
+        }
+        for first in [0, BANK, CODE, CODE + BANK].map(|bank| index(bank, at) / pieces * pieces) {
+            (first..first + pieces).for_each(|index| drop_piece(index, &mut self.entries[index]));
         }
     }
 
     fn drain(&mut self, global: bool) {
         let filled = &mut self.filled[usize::from(global)];
-        for index in filled.list.drain(..).map(usize::from) {
+        for index in filled.list.drain(..).map(|index| index as usize) {
             filled.listed[index] = false;
             if self.entries[index].mapping.global == global {
                 self.entries[index] = vacant(index);

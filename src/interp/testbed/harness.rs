@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use crate::asf::{Asf, Isa, Model};
 use crate::devices::{Clock, Platform, PlatformConfig, Unwatched, Wake};
-use crate::interp::{Cpu, Interpreter, Pause};
+use crate::interp::{Cpu, Interpreter, Jit, Pause};
 use crate::memory::{GuestAddress, PAGE_SIZE, Ram};
 use crate::x86::bits::{cr0, cr4, efer, xcr0};
 use crate::x86::cpuid::CpuModel;
@@ -100,17 +100,23 @@ pub struct Machine {
 impl Machine {
     /// One vCPU at privilege level 0 or 3.
     pub fn new(mode: Mode, cpl: u8) -> Self {
-        Self::with(mode, cpl, 1, Isa::Spec, Model::Buffer(256))
+        Self::with_jit(mode, cpl, 1, Jit::Eager)
+    }
+
+    /// The same with several vCPUs, and the compiler as given.
+    pub fn with_jit(mode: Mode, cpl: u8, cpus: usize, jit: Jit) -> Self {
+        let asf = Asf::new(cpus, Isa::Spec, Model::Buffer(256));
+        Self::of(mode, cpl, CpuModel::for_host(cpus, Some(256)), asf, jit)
     }
 
     /// Up to eight vCPUs, all running, with interrupts disabled.
     pub fn with(mode: Mode, cpl: u8, cpus: usize, isa: Isa, model: Model) -> Self {
         let cpu_model = CpuModel::for_host(cpus, model.guaranteed_capacity());
-        Self::of(mode, cpl, cpu_model, Asf::new(cpus, isa, model))
+        Self::of(mode, cpl, cpu_model, Asf::new(cpus, isa, model), Jit::Eager)
     }
 
     /// As many vCPUs of this model as `asf` has.
-    pub fn of(mode: Mode, cpl: u8, cpu_model: CpuModel, asf: Asf) -> Self {
+    pub fn of(mode: Mode, cpl: u8, cpu_model: CpuModel, asf: Asf, jit: Jit) -> Self {
         let cpus = asf.cpus();
         let ram = Ram::new(RAM_SIZE).unwrap();
         let platform = Arc::new(Platform::new(PlatformConfig {
@@ -121,7 +127,7 @@ impl Machine {
             wake: Arc::new(Sleepless),
             peripherals: Default::default(),
         }));
-        let interpreter = Interpreter::new(ram.clone(), platform, Arc::new(cpu_model), asf);
+        let interpreter = Interpreter::new(ram.clone(), platform, Arc::new(cpu_model), asf, jit);
         let mut machine =
             Self { ram, interpreter, cpus: Vec::new(), mode, next_table: TABLES + PAGE_SIZE };
         machine.write_system_tables();

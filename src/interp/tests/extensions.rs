@@ -35,7 +35,13 @@ const STORES: [&[u8]; 4] = [CLZERO, MOVDIRI, MOVDIR64B, CMPBXADD];
 
 /// Two vCPUs, whose RBX points at a line of [`OLD`] and RDX at another line.
 fn machine_with(model: CpuModel) -> Machine {
-    let mut machine = Machine::of(Mode::Long, 3, model, Asf::new(2, Isa::Spec, Model::Buffer(256)));
+    let mut machine = Machine::of(
+        Mode::Long,
+        3,
+        model,
+        Asf::new(2, Isa::Spec, Model::Buffer(256)),
+        crate::interp::Jit::Eager,
+    );
     machine.write(DATA, bytemuck::bytes_of(&[OLD; 9]));
     for cpu in &mut machine.cpus {
         let mut state = cpu.state();

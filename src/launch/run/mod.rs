@@ -34,9 +34,10 @@ const MODULES_PATH: &str = "/.asfvm/modules";
 
 /// `oops=panic` keeps a kernel bug from passing for the program's own crash. The next two skip
 /// the self-tests of the kernel's ciphers and the probing of serial ports that do not exist.
-/// kvmclock stays right where the TSC jumps, as it does at a warm start.
-const KERNEL_OPTIONS: &str =
-    "quiet oops=panic cryptomgr.notests 8250.nr_uarts=1 clocksource=kvm-clock tsc=reliable";
+/// kvmclock stays right where the TSC jumps, as it does at a warm start. The guest's kernel has
+/// no secret to keep from its one program, and its defences against speculation slow every call.
+const KERNEL_OPTIONS: &str = "quiet oops=panic cryptomgr.notests 8250.nr_uarts=1 \
+    clocksource=kvm-clock tsc=reliable mitigations=off";
 
 /// How long after the timeout the last output may still wait for its reader.
 const LAST_OUTPUT: Duration = Duration::from_millis(500);

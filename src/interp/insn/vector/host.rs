@@ -125,13 +125,19 @@ macro_rules! host_with {
 /// Rust's code expects this: every exception masked, and rounding to nearest.
 pub const DEFAULT_MXCSR: u32 = 0x1F80;
 
+/// Whether a value of MXCSR masks every exception, and has no reserved bit set.
+#[inline(always)]
+pub fn is_harmless(mxcsr: u32) -> bool {
+    mxcsr & (!MXCSR_MASK | DEFAULT_MXCSR) == DEFAULT_MXCSR
+}
+
 /// Loads the host's MXCSR, unless `value` unmasks an exception. With other controls than the
 /// default, no floating-point code but the instructions above may run until it is loaded again.
 ///
 /// It takes a reference because a handler with a temporary on its stack cannot end in a jump.
 #[inline(always)]
 pub fn load_mxcsr(value: &u32) -> bool {
-    let harmless = value & (!MXCSR_MASK | DEFAULT_MXCSR) == DEFAULT_MXCSR;
+    let harmless = is_harmless(*value);
     if harmless {
         // SAFETY: it reads `value`, which has no reserved bit set and masks every exception.
         unsafe { std::arch::asm!("ldmxcsr [{}]", in(reg) value, options(readonly, nostack)) }

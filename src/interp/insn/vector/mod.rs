@@ -16,6 +16,7 @@ mod inputs;
 mod integer;
 mod masked;
 mod mxcsr;
+mod needs;
 mod neural;
 mod pun;
 mod quick;
@@ -29,6 +30,7 @@ mod text;
 mod unit;
 
 use iced_x86::{Mnemonic as M, OpKind};
+pub use needs::{VectorNeeds, vector_needs};
 pub use unit::VectorUnit;
 
 use self::shape::{B, Shape};

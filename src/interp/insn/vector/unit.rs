@@ -1,5 +1,6 @@
 //! Whether the system has enabled the vector registers (APM 2, 11.2 and 11.3).
 
+use super::host::is_harmless;
 use crate::interp::{Cpu, Step, require};
 use crate::x86::bits::{cr0, cr4, xcr0};
 use crate::x86::exception::{Exception, vector};
@@ -33,6 +34,9 @@ fn configured(sys: &SystemState) -> u8 {
 }
 
 impl VectorUnit {
+    /// The offset of the byte that says whether MXCSR is lent.
+    pub const LENT: usize = std::mem::offset_of!(Self, lent);
+
     #[inline]
     pub fn refresh(&mut self, sys: &SystemState) {
         self.enabled = if sys.cr0 & cr0::TS == 0 { configured(sys) } else { 0 };
@@ -46,6 +50,13 @@ impl VectorUnit {
 }
 
 impl Cpu {
+    /// Whether the host can run the guest's SSE and its AVX, with no exception to come of it.
+    #[inline(always)]
+    pub(in crate::interp) fn usable_vector_units(&self) -> (bool, bool) {
+        let harmless = is_harmless(self.fpu.mxcsr);
+        (harmless & self.vector.enables(SSE), harmless & self.vector.enables(AVX))
+    }
+
     /// Raises what an instruction of these units does before it looks at its operands.
     #[inline]
     pub(super) fn require_units(&self, units: u8) -> Step {

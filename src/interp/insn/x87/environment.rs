@@ -30,6 +30,10 @@ pub struct Image {
 }
 
 impl Image {
+    pub fn blank(format: Format) -> Self {
+        Self { bytes: [0; MAX_BYTES], format }
+    }
+
     pub fn of(fpu: &FpuState, format: Format) -> Self {
         let (ip, operand, opcode) =
             (fpu.last_ip as u32, fpu.last_operand as u32, u32::from(fpu.last_opcode));
@@ -41,7 +45,7 @@ impl Image {
             }
             Format { real: false, .. } => [ip, opcode << 16, operand, RESERVED],
         };
-        let mut image = Self { bytes: [0; MAX_BYTES], format };
+        let mut image = Self::blank(format);
         let (environment, registers) = image.bytes.split_at_mut(FIELDS * format.field_bytes);
         let fields = words.into_iter().chain(pointers);
         for (bytes, field) in environment.chunks_exact_mut(format.field_bytes).zip(fields) {

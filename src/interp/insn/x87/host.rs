@@ -17,6 +17,21 @@ pub struct Operands {
     pub flags: u64,
 }
 
+/// Loads the guest's state, in which every exception is masked, until [`reclaim`].
+pub fn lend(fpu: &FpuState) {
+    let mut image = Image::of(fpu, Format::HOST);
+    // SAFETY: it reads the image. Rust's own code has no use for the x87 meanwhile.
+    unsafe { asm!("frstor [{}]", in(reg) image.bytes_mut().as_ptr(), options(nostack)) };
+}
+
+pub fn reclaim(fpu: &mut FpuState) {
+    let mut image = Image::blank(Format::HOST);
+    // SAFETY: it fills the image, and leaves the x87 idle.
+    unsafe { asm!("fnsave [{}]", in(reg) image.bytes_mut().as_mut_ptr(), options(nostack)) };
+    image.load_words(fpu);
+    image.load_registers(fpu);
+}
+
 /// Lends the host the guest's whole x87. This is right in every case, and slow.
 pub fn run_with_whole_state(fpu: &mut FpuState, twin: Twin, position: u8, operands: &mut Operands) {
     assert_eq!(fpu.unmasked_exceptions(), 0, "the host would take the guest's exception");

@@ -8,7 +8,7 @@ mod operation;
 mod tests;
 mod twins;
 
-use iced_x86::OpKind;
+use iced_x86::{Instruction, OpKind};
 
 use self::operation::Operation;
 use crate::interp::code::Insn;
@@ -36,6 +36,11 @@ pub fn lower(insn: &mut Insn) -> Option<Action> {
             Some(_) => general(execute::<10>),
         },
     )
+}
+
+/// The [`opcode`] of an instruction that works on the register stack.
+pub fn stack_opcode(instruction: &Instruction, bytes: &[u8]) -> Option<u16> {
+    opcode(bytes).filter(|_| Operation::of(instruction).is_some())
 }
 
 /// The eleven bits that the x87 remembers of an instruction. No prefix looks like an escape.
@@ -82,6 +87,18 @@ fn execute<const BYTES: usize>(cpu: &mut Cpu, op: &Op) -> Step {
 }
 
 impl Cpu {
+    /// Gives the host's x87 the guest's state, unless an instruction could then raise an exception.
+    #[inline(never)]
+    pub(in crate::interp) fn lend_x87(&self) -> bool {
+        let is_masked = !self.fpu.control & status::EXCEPTIONS == 0;
+        (is_masked && self.require_x87().is_ok()).then(|| host::lend(&self.fpu)).is_some()
+    }
+
+    #[inline(never)]
+    pub(in crate::interp) fn reclaim_x87(&mut self) {
+        host::reclaim(&mut self.fpu);
+    }
+
     /// Raises #NM while the system emulates the x87 or has yet to switch its state.
     #[inline]
     pub(super) fn require_x87(&self) -> Step {

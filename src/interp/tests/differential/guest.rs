@@ -1,8 +1,9 @@
-//! Running a case in the interpreter.
+//! Running a case in the interpreter, and compiled.
 
 use super::layout::{ARENAS, CODE, Case, DATA, Outcome, READ_ONLY, State, local, segment};
-use crate::interp::Pause;
+use crate::interp::op::MAX_BLOCK;
 use crate::interp::tests::harness::{IDT, Machine, Mode, page};
+use crate::interp::{Jit, Pause};
 use crate::memory::{GuestAddress, PAGE_SIZE};
 use crate::x86::exception::vector;
 use crate::x86::segment::{Segment, Sreg, attr, system_type};
@@ -26,18 +27,39 @@ pub enum Execution {
     Warm,
     /// Branches follow their links.
     Linked,
+    /// Each block is compiled, and left at its first access.
+    CompiledCold,
+    CompiledWarm,
+    /// Compiled code jumps through the table, and checks that it could not share have been split.
+    CompiledLinked,
 }
 
 impl Execution {
-    pub const ALL: [Self; 4] =
-        [Self::GeneralBodies, Self::ColdAndCrowded, Self::Warm, Self::Linked];
+    pub const ALL: [Self; 7] = [
+        Self::GeneralBodies,
+        Self::ColdAndCrowded,
+        Self::Warm,
+        Self::Linked,
+        Self::CompiledCold,
+        Self::CompiledWarm,
+        Self::CompiledLinked,
+    ];
+
+    pub fn is_compiled(self) -> bool {
+        matches!(self, Self::CompiledCold | Self::CompiledWarm | Self::CompiledLinked)
+    }
 }
 
-pub struct Guest(Machine);
+/// A machine without the compiler, and one with it.
+pub struct Guest([Machine; 2]);
 
 impl Guest {
     pub fn new() -> Self {
-        let mut machine = Machine::new(Mode::Long, 3);
+        Self([Jit::Off, Jit::Eager].map(Self::machine))
+    }
+
+    fn machine(jit: Jit) -> Machine {
+        let mut machine = Machine::with_jit(Mode::Long, 3, 1, jit);
         // Linux maps nothing at the lowest addresses, so the ring-0 structures there are closed.
         for address in (0..IMAGE + 0x1E_0000).step_by(PAGE_SIZE as usize) {
             machine.map(address, address | page::PRESENT | page::WRITABLE);
@@ -65,13 +87,13 @@ impl Guest {
                 (8 * local::ALL.len() as u32 - 1, attr::PRESENT | system_type::LDT);
             state.sys.ldtr = Segment { base: LDT, limit, selector: 0x50, attributes };
         });
-        Self(machine)
+        machine
     }
 
     pub fn run(&mut self, case: &Case, execution: Execution) -> Result<Outcome, String> {
-        let machine = &mut self.0;
+        let machine = &mut self.0[usize::from(execution.is_compiled())];
         let data = GuestAddress(IMAGE + DATA.start as u64);
-        if execution == Execution::GeneralBodies {
+        if matches!(execution, Execution::GeneralBodies | Execution::CompiledCold) {
             machine.write(IMAGE, &case.image);
         } else {
             machine.ram.write(data, &case.image[DATA]);
@@ -85,13 +107,18 @@ impl Guest {
         cpu.sys.segments = Sreg::ALL.map(|sreg| start.segment(sreg));
         (cpu.sys.cpl, cpu.sys.activity) = (3, Activity::Running);
         cpu.refresh_mode();
+        if execution == Execution::CompiledCold {
+            cpu.tlb.clear();
+        }
         if execution == Execution::ColdAndCrowded {
             cpu.tlb.clear();
             machine.interpreter.set_crowded(true);
         }
+        // Only the end of an exact turn runs nothing but general bodies.
+        let (exact, end) = (execution == Execution::GeneralBodies, cpu.retired() + TURN);
         let pause = loop {
-            match cpu.run(TURN, execution == Execution::GeneralBodies) {
-                Pause::Spinning => {}
+            match cpu.run(if exact { MAX_BLOCK as u64 } else { TURN }, exact) {
+                Pause::Spinning | Pause::Elapsed if cpu.retired() < end => {}
                 Pause::Crowded => machine.interpreter.set_crowded(false),
                 pause => break pause,
             }

@@ -18,6 +18,7 @@ mod layout;
 mod sequence;
 mod single;
 mod source;
+mod tiers;
 mod values;
 mod watchdog;
 
@@ -123,7 +124,7 @@ impl Bench {
 
     /// The outcome on which all agree. `None` if the case is not safe to run on the host.
     fn compare(&mut self, case: &Case) -> Result<Option<Outcome>, String> {
-        let mut expected = None;
+        let (mut expected, mut interpreted) = (None, None);
         for execution in Execution::ALL {
             let ours = self.guest.run(case, execution)?;
             let host = match &expected {
@@ -138,6 +139,14 @@ impl Bench {
                 let vector = host.exception.vector;
                 return Err(format!(
                     "  with {execution:?}, ending in vector {vector}:\n{differences}"
+                ));
+            }
+            // The tiers agree even on what the host may do otherwise.
+            let (flags, registers) = (ours.state.rflags, ours.state.gpr);
+            let first = *interpreted.get_or_insert((flags, registers));
+            if first != (flags, registers) {
+                return Err(format!(
+                    "  with {execution:?}: {flags:x} {registers:x?}, not {first:x?}\n"
                 ));
             }
         }

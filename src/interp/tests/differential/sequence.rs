@@ -53,7 +53,7 @@ impl Repertoire {
 }
 
 /// Whether an instruction is harmless and well defined without steering.
-fn can_be_mixed(code: Code) -> bool {
+pub fn can_be_mixed(code: Code) -> bool {
     use M::*;
     let info = code.op_code();
     let strays = matches!(code.mnemonic(), Bt | Bts | Btr | Btc) && info.op1_kind() != K::imm8;
