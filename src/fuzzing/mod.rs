@@ -4,6 +4,8 @@ mod devices;
 mod files;
 mod parsers;
 mod snapshot;
+#[path = "../../tests/trace/fixture.rs"]
+mod trace_fixture;
 
 use arbitrary::Unstructured;
 

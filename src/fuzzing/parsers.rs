@@ -52,9 +52,7 @@ pub fn elf(input: &mut Unstructured) -> Outcome {
 }
 
 pub fn traces() -> Vec<Vec<u8>> {
-    let lines = include_str!("../../tests/trace/version-1.hex").lines();
-    let words = lines.flat_map(|line| line.split_whitespace().take_while(|&word| word != "#"));
-    vec![words.map(|byte| u8::from_str_radix(byte, 16).unwrap()).collect()]
+    vec![super::trace_fixture::fixture()]
 }
 
 pub fn trace(input: &mut Unstructured) -> Outcome {

@@ -6,19 +6,12 @@ use std::time::Duration;
 
 use serde_json::json;
 
+use super::fixture::fixture;
 use super::support::TIMEOUT_SECONDS;
 use super::*;
 
 /// The bytes of the end record.
 const END: usize = 9;
-
-fn fixture() -> Vec<u8> {
-    let lines = include_str!("version-1.hex").lines().flat_map(|line| line.split('#').next());
-    lines
-        .flat_map(str::split_whitespace)
-        .map(|byte| u8::from_str_radix(byte, 16).unwrap())
-        .collect()
-}
 
 fn saved(bytes: &[u8]) -> (TempDir, PathBuf) {
     let folder = scratch();

@@ -5,6 +5,7 @@ pub mod support;
 
 mod bare;
 mod damage;
+mod fixture;
 mod kernel;
 mod linux;
 mod outputs;
