@@ -89,7 +89,7 @@ pub struct MachineArguments {
     /// Interpret hot code too, and map no executable memory
     #[arg(long)]
     no_jit: bool,
-    /// The guest's kernel: its file, build tree or Debian package [default: Debian's cloud kernel, fetched once]
+    /// The guest's kernel: its file, build tree or Debian package [default: the distribution's, fetched once]
     #[arg(long, value_name = "FILE")]
     kernel: Option<PathBuf>,
     /// Stop the guest after this long and exit with 124

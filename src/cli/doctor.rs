@@ -1,5 +1,6 @@
 //! `asfvm doctor`: what this host offers, and the fix for what it lacks.
 
+use crate::host::cache;
 use crate::linux::lookup::{self, Source};
 use crate::vm::{self, KvmKind};
 
@@ -29,7 +30,7 @@ pub fn examine() -> (String, bool) {
     let cpu = limits.fold(cpu, |text: String, limit| format!("{text}\n{:9}{limit}", ""));
     let kernel = lookup::kernel_source();
     let healthy = !matches!(kernel, Source::Nowhere);
-    let cache = match lookup::cache_directory() {
+    let cache = match cache::directory() {
         Ok(path) => path.display().to_string(),
         Err(error) => error.to_string(),
     };

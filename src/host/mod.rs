@@ -1,5 +1,7 @@
-//! asfvm as a process of the host: its standard streams, terminal, signals and system calls.
+//! asfvm as a process of the host: its standard streams, terminal, signals and system calls, and
+//! the files that it writes.
 
+pub mod cache;
 pub mod progress;
 pub mod seccomp;
 pub mod signals;

@@ -1,44 +1,63 @@
-//! Where the default kernel and busybox come from.
+//! Where the guest's kernel and busybox come from.
 
-use std::env;
+use std::cmp::Reverse;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::bundle;
 use super::elf::Elf;
-pub use super::packages::cache_directory;
-use super::packages::{self, Package};
+use super::packages::{self, Package, files_in, has_apt};
+use crate::host::cache;
 
-const KERNEL: Package = Package {
-    name: "linux-image-cloud-amd64",
-    stands_for: Some("linux-image-"),
-    pick: newest_kernel,
-};
-const BUSYBOX: Package = Package { name: "busybox-static", stands_for: None, pick: static_busybox };
+/// Debian's and Ubuntu's kernels for virtual machines.
+const KERNEL: Package =
+    Package { names: &["linux-image-cloud-amd64", "linux-image-virtual"], pick: newest_kernel };
+const BUSYBOX: Package = Package { names: &["busybox-static"], pick: static_busybox };
 
 /// A file in the cache whose age is that of the last failure to fetch the kernel.
 const FAILURE_STAMP: &str = "kernel-fetch-failed";
-/// How long a kernel in /boot serves before apt is asked again. Asking can take many seconds.
+/// How long the host's own kernel serves before apt is asked again. Asking can take many seconds.
 const RETRY_AFTER: Duration = Duration::from_secs(24 * 60 * 60);
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(
-        "no guest kernel: /boot has none that you can read, and Debian's {package} could not be \
-         fetched ({0}).\nPass an x86-64 Linux bzImage or vmlinux with --kernel FILE. To use this \
-         host's own:\n  sudo install -m 644 /boot/vmlinuz-$(uname -r) ./vmlinuz",
-        package = KERNEL.name
+        "no guest kernel: /boot and /usr/lib/modules have none that you can read, and {package} \
+         could not be fetched ({0}).\nPass an x86-64 Linux bzImage or vmlinux with --kernel FILE. \
+         To use this host's own:\n  sudo install -m 644 /boot/vmlinuz-$(uname -r) ./vmlinuz",
+        package = KERNEL.title()
     )]
     Kernel(packages::Error),
     #[error(
-        "no shell for the guest: this host has no static busybox, and Debian's {package} could not be \
-         fetched ({0}).\nInstall a statically linked busybox, or pass --initrd FILE.",
-        package = BUSYBOX.name
+        "no guest kernel: /boot and /usr/lib/modules have none that you can read, and there is no \
+         apt to fetch one.\nInstall your distribution's (`dnf install kernel-core`, `pacman -S \
+         linux`), or pass an x86-64 Linux bzImage or vmlinux with --kernel FILE."
+    )]
+    NoKernel,
+    #[error(
+        "no shell for the guest: this host has no static busybox, and {package} could not be \
+         fetched ({0}).\nInstall a statically linked busybox (`dnf install busybox`, `pacman -S \
+         busybox`), or pass --initrd FILE.",
+        package = BUSYBOX.title()
     )]
     Busybox(packages::Error),
-    #[error("cannot boot {}: {cause}", path.display())]
-    Bundle { path: PathBuf, cause: bundle::Error },
+    #[error(
+        "cannot boot {}: it has no arch/x86/boot/bzImage, vmlinux, boot/vmlinuz-* or \
+         usr/lib/modules/*/vmlinuz that you can read; build the kernel first, or name its file",
+        .0.display()
+    )]
+    EmptyFolder(PathBuf),
+    #[error(
+        "cannot boot {}: the package has no kernel; name the linux-image package that bears a \
+         version, and keep those that it depends on in the same folder",
+        .0.display()
+    )]
+    EmptyPackage(PathBuf),
+    #[error(
+        "cannot boot {}: {cause}; fetch it again, or unpack it yourself and name the folder",
+        path.display()
+    )]
+    Package { path: PathBuf, cause: packages::Error },
 }
 
 /// Where a file would come from if it were needed now.
@@ -46,27 +65,45 @@ pub enum Source {
     File(PathBuf),
     /// apt would be asked for this package first.
     Apt {
-        package: &'static str,
+        package: String,
         fallback: Option<PathBuf>,
     },
     Nowhere,
 }
 
-/// The kernel that the user chose; else Debian's, from the cache or apt; else one from /boot.
+/// The kernel that the user chose; else the distribution's, from the cache or apt; else the host's.
 pub fn kernel(chosen: Option<&Path>) -> Result<PathBuf, Error> {
     if let Some(path) = chosen {
-        return bundle::kernel_in(path).map_err(|cause| Error::Bundle { path: path.into(), cause });
-    } else if let Source::File(path) = kernel_source() {
-        return Ok(path);
+        return kernel_in(path);
     }
-    KERNEL.fetch().or_else(|error| {
-        let installed = newest_kernel(Path::new("/"));
-        if let (Some(_), Ok(cache)) = (&installed, cache_directory()) {
-            // Without the stamp the next run is only slower.
-            let _ = fs::write(cache.join(FAILURE_STAMP), error.to_string());
-        }
-        installed.ok_or(Error::Kernel(error))
-    })
+    match kernel_source() {
+        Source::File(path) => Ok(path),
+        Source::Apt { fallback, .. } => KERNEL.fetch().or_else(|error| {
+            if let (Some(_), Ok(cache)) = (&fallback, cache::directory()) {
+                // Without the stamp the next run is only slower.
+                let _ = fs::write(cache.join(FAILURE_STAMP), error.to_string());
+            }
+            fallback.ok_or(Error::Kernel(error))
+        }),
+        Source::Nowhere => Err(Error::NoKernel),
+    }
+}
+
+/// The kernel in a build tree, a Debian package or an unpacked package. Any other file is taken
+/// for the kernel itself.
+fn kernel_in(path: &Path) -> Result<PathBuf, Error> {
+    if path.is_dir() {
+        let files = ["arch/x86/boot/bzImage", "vmlinux", "vmlinuz"].map(|name| path.join(name));
+        let found = files.into_iter().find(|file| is_readable(file));
+        found.or_else(|| newest_kernel(path)).ok_or_else(|| Error::EmptyFolder(path.into()))
+    } else if packages::is_package(path) {
+        packages::open(path, newest_kernel).map_err(|cause| match cause {
+            packages::Error::Incomplete => Error::EmptyPackage(path.into()),
+            cause => Error::Package { path: path.into(), cause },
+        })
+    } else {
+        Ok(path.into())
+    }
 }
 
 /// A static busybox: the host's, or Debian's from the cache or apt.
@@ -81,7 +118,15 @@ pub fn busybox() -> Result<PathBuf, Error> {
 pub fn kernel_source() -> Source {
     let installed = newest_kernel(Path::new("/"));
     let age = || {
-        cache_directory().ok()?.join(FAILURE_STAMP).metadata().ok()?.modified().ok()?.elapsed().ok()
+        cache::directory()
+            .ok()?
+            .join(FAILURE_STAMP)
+            .metadata()
+            .ok()?
+            .modified()
+            .ok()?
+            .elapsed()
+            .ok()
     };
     let failed_lately = age().is_some_and(|age| age < RETRY_AFTER);
     let ready = KERNEL.cached().or(installed.clone().filter(|_| failed_lately));
@@ -94,26 +139,34 @@ pub fn busybox_source() -> Source {
 }
 
 fn source(package: &Package, ready: Option<PathBuf>, fallback: Option<PathBuf>) -> Source {
-    let path = env::var_os("PATH").unwrap_or_default();
-    let has_apt = env::split_paths(&path).any(|folder| folder.join("apt-get").is_file());
     match ready {
-        None if has_apt => Source::Apt { package: package.name, fallback },
+        None if has_apt() => Source::Apt { package: package.title(), fallback },
         ready => ready.or(fallback).map_or(Source::Nowhere, Source::File),
     }
 }
 
-/// The readable kernel with the highest version in `root`'s boot directory.
-pub(super) fn newest_kernel(root: &Path) -> Option<PathBuf> {
-    let kernels = fs::read_dir(root.join("boot")).ok()?.filter_map(|entry| {
-        let path = entry.ok()?.path();
-        let name = path.file_name()?.to_str()?.strip_prefix("vmlinuz")?;
-        let version: Vec<u64> = name
-            .split(|c: char| !c.is_ascii_digit())
-            .filter_map(|part| part.parse().ok())
-            .collect();
-        (path.is_file() && File::open(&path).is_ok()).then_some((version, path))
+/// On Ubuntu, only root can read the kernels in /boot.
+fn is_readable(path: &Path) -> bool {
+    path.is_file() && File::open(path).is_ok()
+}
+
+/// The readable kernel with the highest version in a system whose root is `root`. Fedora, Arch and
+/// later Debians keep it among its modules.
+fn newest_kernel(root: &Path) -> Option<PathBuf> {
+    let name = |path: &Path| Some(path.file_name()?.to_str()?.to_owned());
+    let in_boot = files_in(&root.join("boot")).into_iter().filter_map(|path| {
+        Some((name(&path)?.strip_prefix("vmlinuz")?.trim_start_matches('-').to_owned(), path))
     });
-    kernels.max().map(|(_, path)| path)
+    let folders = ["usr/lib/modules", "lib/modules"].map(|folder| files_in(&root.join(folder)));
+    let among_modules =
+        folders.iter().flatten().filter_map(|folder| Some((name(folder)?, folder.join("vmlinuz"))));
+    let rank = |release: &str| {
+        let numbers = release.split(|c: char| !c.is_ascii_digit()).flat_map(str::parse::<u64>);
+        // A variant, such as Fedora's `+debug`, has a longer name.
+        (numbers.collect::<Vec<_>>(), Reverse(release.len()))
+    };
+    let kernels = in_boot.chain(among_modules).filter(|(_, path)| is_readable(path));
+    kernels.map(|(release, path)| (rank(&release), Reverse(path))).max().map(|(_, path)| path.0)
 }
 
 fn static_busybox(root: &Path) -> Option<PathBuf> {
@@ -137,5 +190,29 @@ mod tests {
             fs::write(boot.join(name), "").unwrap();
         }
         assert_eq!(newest_kernel(root.path()), Some(boot.join("vmlinuz-6.12.3-amd64")));
+    }
+
+    #[test]
+    fn a_kernel_among_its_modules_is_found_beside_those_in_boot() {
+        let fedora = [
+            "usr/lib/modules/6.11.4-301.fc41.x86_64/vmlinuz",
+            "usr/lib/modules/6.11.4-301.fc41.x86_64+debug/vmlinuz",
+            "usr/lib/modules/6.12.1-200.fc41.x86_64/modules.dep",
+            "boot/vmlinuz-0-rescue-98765432101234567",
+        ];
+        let arch = [
+            "usr/lib/modules/6.12.1-arch1-1/vmlinuz",
+            "usr/lib/modules/6.6.63-1-lts/vmlinuz",
+            "boot/vmlinuz-linux",
+        ];
+        let both = ["boot/vmlinuz-7.1", "lib/modules/7.1/vmlinuz", "lib/modules/7.0/vmlinuz"];
+        for files in [&fedora[..], &arch, &both] {
+            let root = tempfile::tempdir().unwrap();
+            for path in files.iter().map(|file| root.path().join(file)) {
+                fs::create_dir_all(path.parent().unwrap()).unwrap();
+                fs::write(path, "").unwrap();
+            }
+            assert_eq!(newest_kernel(root.path()), Some(root.path().join(files[0])));
+        }
     }
 }

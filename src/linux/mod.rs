@@ -2,11 +2,10 @@
 //! libraries. Nothing here runs a machine.
 
 pub mod built_in;
-mod bundle;
 pub mod elf;
 pub mod initramfs;
 mod libraries;
 pub mod lookup;
 pub mod modules;
-pub mod packages;
+mod packages;
 pub mod program;

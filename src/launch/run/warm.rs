@@ -15,10 +15,10 @@ use serde::{Deserialize, Serialize};
 use crate::boot::Kernel;
 use crate::devices::Peripherals;
 use crate::devices::channel::{Channel, ChannelState};
+use crate::host::cache;
 use crate::launch::session::{Guest, Session};
 use crate::launch::{Error, Options};
 use crate::linux::modules;
-use crate::linux::packages::cache_directory;
 use crate::vm::{Machine, Snapshot};
 
 const DIRECTORY: &str = "boots";
@@ -72,7 +72,7 @@ impl Entry {
         // All seeds share a boot, which must be just what a cold start would have made.
         options.seed.map(|_| options.isa.to_string()).hash(&mut name);
         (fs::canonicalize(boot.kernel)?, boot.initrd, boot.command_line).hash(&mut name);
-        let directory = cache_directory().map_err(io::Error::other)?.join(DIRECTORY);
+        let directory = cache::directory().map_err(io::Error::other)?.join(DIRECTORY);
         fs::create_dir_all(&directory)?;
         Ok(Self {
             path: directory.join(format!("{:016x}", name.finish())),
@@ -148,7 +148,7 @@ fn trim(directory: &Path, room: u64) -> io::Result<()> {
 
 /// Empties the boot cache. The downloaded kernel stays.
 pub fn clear_cache() -> Result<(), Error> {
-    let directory = cache_directory().map_err(io::Error::other).map(|cache| cache.join(DIRECTORY));
+    let directory = cache::directory().map_err(io::Error::other).map(|cache| cache.join(DIRECTORY));
     let cleared = directory
         .and_then(|directory| if directory.exists() { trim(&directory, 0) } else { Ok(()) });
     cleared.map_err(Error::host("clear the boot cache"))
