@@ -3,6 +3,8 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
+use super::AdvisedMemory;
+
 const MIB: u64 = 1 << 20;
 const GIVE_A_KERNEL: &str =
     "give --kernel an x86-64 bzImage or vmlinux, or a Multiboot or PVH kernel";
@@ -53,11 +55,11 @@ pub enum Cause {
     #[error("it loads at {0:#x}, where there is no free RAM; link it between 1 MiB and 3 GiB")]
     LoadAddress(u64),
     #[error(
-        "loading it{} takes {} MiB of memory, and the guest has {} MiB; raise --memory well \
-         beyond that, since it needs room to run too",
+        "loading it{} takes {} MiB of memory, and the guest has {} MiB; it needs room to run \
+         too, so pass --memory {advised}",
         if *.initrd { " with its initrd" } else { "" }, needed.div_ceil(MIB), size / MIB
     )]
-    Memory { needed: u64, size: u64, initrd: bool },
+    Memory { needed: u64, size: u64, initrd: bool, advised: AdvisedMemory },
     #[error(
         "the initrd has {} MiB, and at most {} MiB fit beside this kernel; shrink it",
         size.div_ceil(MIB), limit / MIB

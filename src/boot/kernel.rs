@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::compression::{Compression, SIZE_LIMIT};
 use super::image::{Elf, Image};
 use super::linux::Linux;
-use super::{Cause, Error, foreign, multiboot};
+use super::{AdvisedMemory, Cause, Error, foreign, multiboot};
 
 /// Enough for a vmlinux with all its debugging information.
 const FILE_LIMIT: u64 = 2 << 30;
@@ -41,6 +41,15 @@ impl Kernel {
         self.is_linux()
             && !foreign::is_initrd(file)
             && (Linux::is_bzimage(file) || file.starts_with(&object::elf::ELFMAG))
+    }
+
+    /// Enough for `cpus` vCPUs and an initrd that unpacks to `files` bytes.
+    pub fn advised_memory(&self, files: u64, cpus: usize) -> AdvisedMemory {
+        let end = match &self.protocol {
+            Protocol::Linux(linux) => linux.end,
+            Protocol::Multiboot(image) | Protocol::Pvh(image) => image.end(),
+        };
+        AdvisedMemory::new(end, files, cpus)
     }
 
     /// The file, unpacked as far as the host can.

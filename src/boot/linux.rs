@@ -35,7 +35,7 @@ pub struct Linux {
     /// Where a bzImage that unpacks itself is loaded. `None` if `file` is a vmlinux.
     bzimage_address: Option<u64>,
     entry: u64,
-    end: u64,
+    pub(super) end: u64,
 }
 
 impl Linux {

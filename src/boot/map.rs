@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use vm_memory::Bytes;
 
-use super::{BootSpec, Cause, acpi};
+use super::{AdvisedMemory, BootSpec, Cause, acpi, unpacked_size};
 use crate::devices::layout::port;
 use crate::memory::{GuestAddress, LOW_RAM_LIMIT, PAGE_SIZE, Ram};
 
@@ -101,7 +101,7 @@ pub fn prepare(ram: &Ram, spec: &BootSpec, needs: &Needs) -> Result<Option<Range
     }
     let initrd = spec.initrd.unwrap_or_default();
     let size = initrd.len() as u64;
-    let start = place_initrd(ram, size, needs)?;
+    let start = place_initrd(ram, spec, needs)?;
 
     write(ram, COM1_PORT, &port::COM1.to_le_bytes());
     write(ram, BASE_MEMORY_KIB, &((LEGACY_HOLE.start / 1024) as u16).to_le_bytes());
@@ -116,7 +116,9 @@ pub fn prepare(ram: &Ram, spec: &BootSpec, needs: &Needs) -> Result<Option<Range
     Ok(spec.initrd.map(|_| start..start + size))
 }
 
-fn place_initrd(ram: &Ram, size: u64, needs: &Needs) -> Result<u64, Cause> {
+fn place_initrd(ram: &Ram, spec: &BootSpec, needs: &Needs) -> Result<u64, Cause> {
+    let initrd = spec.initrd.unwrap_or_default();
+    let size = initrd.len() as u64;
     let floor = needs.kernel_end.max(LEGACY_HOLE.end).next_multiple_of(PAGE_SIZE);
     let ceiling = needs.initrd_ceiling.unwrap_or(u64::MAX).min(LOW_RAM_LIMIT) & !(PAGE_SIZE - 1);
     let (limit, needed) = (ceiling.saturating_sub(floor), floor + size);
@@ -124,7 +126,8 @@ fn place_initrd(ram: &Ram, size: u64, needs: &Needs) -> Result<u64, Cause> {
         return Err(Cause::InitrdTooLarge { size, limit });
     }
     if needed > low_ram_end(ram) {
-        return Err(Cause::Memory { needed, size: ram.size(), initrd: size != 0 });
+        let advised = AdvisedMemory::new(floor, unpacked_size(initrd), spec.cpus);
+        return Err(Cause::Memory { needed, size: ram.size(), initrd: size != 0, advised });
     }
     Ok(match needs.initrd_ceiling {
         Some(_) => (ceiling.min(low_ram_end(ram)) - size) & !(PAGE_SIZE - 1),

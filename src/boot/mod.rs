@@ -1,6 +1,7 @@
 //! Direct boot: what firmware and a boot loader would leave in RAM and in the boot vCPU.
 
 mod acpi;
+mod advice;
 mod compression;
 mod entry;
 mod error;
@@ -16,6 +17,7 @@ pub mod samples;
 #[cfg(test)]
 mod tests;
 
+pub use advice::{AdvisedMemory, decompressed_size, unpacked_size};
 pub use compression::Compression;
 use error::Cause;
 pub use error::Error;

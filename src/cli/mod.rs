@@ -146,6 +146,12 @@ fn conclude(finished: Finished) -> u8 {
         Ending::Killed(signal) => Some(signal),
         _ => None,
     };
+    let has_kernel_died = matches!(
+        finished.ending,
+        Ending::Failed(
+            launch::Error::Panic(_) | launch::Error::TripleFault { .. } | launch::Error::Halted
+        )
+    );
     let (status, crashed) = match finished.ending {
         Ending::Exited(status) => (status, false),
         Ending::Killed(signal) => {
@@ -164,8 +170,15 @@ fn conclude(finished: Finished) -> u8 {
     if let Some(casualty) = finished.casualty {
         say(casualty);
     }
-    if finished.out_of_memory && status != 0 {
-        say("the guest ran out of memory; raise --memory");
+    match (finished.out_of_memory && status != 0, finished.advised_memory) {
+        (true, Some(size)) => {
+            say(format_args!("the guest ran out of memory; raise --memory to {size}"))
+        }
+        (true, None) => say("the guest ran out of memory; raise --memory"),
+        (false, Some(size)) if has_kernel_died => {
+            say(format_args!("the kernel may have had too little memory; try --memory {size}"));
+        }
+        (false, _) => {}
     }
     if let Some(rule) = finished.relaxed_rule.filter(|_| crashed) {
         say(format_args!("{rule}; code written for AMD's simulator needs --asf-isa 2010"));

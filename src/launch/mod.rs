@@ -17,6 +17,8 @@ pub use self::boot::{Disk, Hardware, boot};
 pub use self::run::{clear_cache, demo, run};
 pub use self::tracing::traced;
 use crate::asf::{Isa, Model, Rule};
+use crate::boot::AdvisedMemory;
+use crate::host::output::Output;
 use crate::host::seccomp;
 use crate::inject::Injections;
 use crate::linux::{initramfs, lookup, modules, program};
@@ -57,6 +59,8 @@ pub struct Finished {
     pub unseen_log: Vec<String>,
     /// Linux has lately said that it ran out of memory.
     pub out_of_memory: bool,
+    /// What Linux should have had, if it was booted with less.
+    pub advised_memory: Option<AdvisedMemory>,
     /// It has yet to hear of the ending.
     pub debugger: Option<crate::gdb::Debugger>,
 }
@@ -106,8 +110,9 @@ pub enum Error {
     SeedOnKvm,
     #[error("cannot read the initrd {}: {source}", path.display())]
     Initrd { path: PathBuf, source: io::Error },
-    #[error("the initrd {} is larger than the guest's memory; raise --memory", .0.display())]
-    InitrdTooLarge(PathBuf),
+    #[error("the initrd {} is larger than the guest's memory; {}", path.display(),
+            advised.map_or("raise --memory".into(), |size| format!("pass --memory {size}")))]
+    InitrdTooLarge { path: PathBuf, advised: Option<AdvisedMemory> },
     #[error("{} is a kernel or a program, not an initrd; a kernel goes to --kernel", .0.display())]
     NotAnInitrd(PathBuf),
     #[error("cannot {action}: {source}")]

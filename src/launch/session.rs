@@ -1,5 +1,6 @@
 //! Runs a guest's machines, one per reboot, and tells why the last one ended.
 
+use std::cell::Cell;
 use std::io::{self, Write};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,7 +11,7 @@ use super::console::{Console, Farewell};
 use super::illegal::Evidence;
 use super::{Ending, Error, Finished, Options};
 use crate::asf::Rule;
-use crate::boot::{BootSpec, Kernel};
+use crate::boot::{AdvisedMemory, BootSpec, Kernel, unpacked_size};
 use crate::devices::Peripherals;
 use crate::devices::channel::Channel;
 use crate::gdb::Debugger;
@@ -98,6 +99,7 @@ pub struct Session<'a> {
     pub deadline: Option<Instant>,
     stats: Stats,
     relaxed_rule: Option<Rule>,
+    advised_memory: Cell<Option<AdvisedMemory>>,
     /// They see each machine that [`Self::run`] is given.
     pub supervisors: Vec<Box<dyn Supervisor>>,
     pub debugger: Option<Debugger>,
@@ -123,6 +125,7 @@ impl<'a> Session<'a> {
             deadline,
             stats: Stats::default(),
             relaxed_rule: None,
+            advised_memory: Cell::new(None),
             supervisors: (options.trace.iter().map(|trace| trace.supervisor(options.model)))
                 .chain(options.injections.iter().map(|all| Box::new(all.clone()) as _))
                 .chain(debugger.iter().map(Debugger::supervisor))
@@ -163,6 +166,9 @@ impl<'a> Session<'a> {
     fn build_with(&self, guest: &Guest, seed: Option<u64>) -> Result<Machine, Error> {
         let Guest { kernel, initrd, command_line, .. } = *guest;
         let (cpus, virtio_devices) = (self.options.cpus, guest.peripherals.virtio.len());
+        let advised = kernel.advised_memory(initrd.map_or(0, unpacked_size), cpus);
+        let is_tight = kernel.is_linux() && self.options.memory < advised.0;
+        self.advised_memory.set(is_tight.then_some(advised));
         let spec = BootSpec { kernel, initrd, command_line, cpus, virtio_devices };
         self.start(Start::Boot(spec), guest.peripherals.clone(), seed)
     }
@@ -237,6 +243,7 @@ impl<'a> Session<'a> {
             relaxed_rule,
             unseen_log,
             out_of_memory: console.out_of_memory(),
+            advised_memory: self.advised_memory.get(),
             debugger,
         }
     }

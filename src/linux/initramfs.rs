@@ -9,6 +9,8 @@ use std::{fs, io};
 
 use libc::{S_IFCHR, S_IFDIR, S_IFLNK, S_IFREG};
 
+use crate::boot::{self, AdvisedMemory, Kernel};
+
 /// Linux's own limit on the links in one path.
 const MAX_SYMLINKS: u32 = 40;
 /// The archive and its unpacked copy are in RAM together, and the kernel needs room too.
@@ -21,9 +23,11 @@ const CONSOLE_DEVICE: (u32, u32) = (5, 1);
 pub enum Error {
     #[error("cannot copy {} into the guest: {source}", path.display())]
     Read { path: PathBuf, source: io::Error },
-    #[error("the guest's files take {} MiB; pass at least --memory {}M",
-            .0.div_ceil(1 << 20), (.0 * MEMORY_PER_BYTE).div_ceil(1 << 20))]
-    TooLittleMemory(u64),
+    #[error("the guest's files take {} MiB, too much for its memory; pass --memory {advised}",
+            size.div_ceil(1 << 20))]
+    TooLittleMemory { size: u64, advised: AdvisedMemory },
+    #[error(transparent)]
+    Kernel(#[from] boot::Error),
     #[error("the guest's files take {} MiB, and the limit is {} MiB", .0 >> 20, MAX_BYTES >> 20)]
     TooLarge(u64),
 }
@@ -118,8 +122,9 @@ impl Initramfs {
         self.0.entry(path.into()).or_insert((mode, content));
     }
 
-    /// The archive, if it suits a guest with `memory` bytes.
-    pub fn pack(self, memory: u64) -> Result<Vec<u8>, Error> {
+    /// The archive, if it suits a guest with `memory` bytes. If not, the kernel and the vCPUs
+    /// decide how much to advise.
+    pub fn pack(self, memory: u64, kernel: &Path, cpus: usize) -> Result<Vec<u8>, Error> {
         let sizes = self.0.values().map(|(_, content)| match content {
             Content::Bytes(bytes) => bytes.len() as u64,
             Content::HostFile { size, .. } => *size,
@@ -128,7 +133,8 @@ impl Initramfs {
         if size > MAX_BYTES {
             return Err(Error::TooLarge(size));
         } else if size * MEMORY_PER_BYTE > memory {
-            return Err(Error::TooLittleMemory(size));
+            let advised = Kernel::open(kernel)?.advised_memory(size, cpus);
+            return Err(Error::TooLittleMemory { size, advised });
         }
 
         let mut archive = Vec::new();

@@ -120,6 +120,45 @@ fn too_little_memory() {
     run.exits(128 + libc::SIGKILL).complains("ran out of memory; raise --memory");
 }
 
+/// Runs a guest with too little memory, and again with the size that asfvm advises.
+fn follow_the_advice(guest: impl Fn(&str) -> Asfvm, too_little: &str) -> Run {
+    let refusal = guest(too_little).run().exits(125);
+    let said = String::from_utf8_lossy(&refusal.stderr);
+    let advised = said.trim_end().rsplit(' ').next().unwrap();
+    assert!(said.contains("--memory") && advised.ends_with('M'), "{refusal}");
+    guest(advised).run().exits(0)
+}
+
+#[test]
+fn the_memory_that_is_advised_is_enough() {
+    // Too little for the files, for the kernel's image, and for the kernel to start.
+    for (kernel, cpus, size) in
+        [("default", "2", "1M"), ("6.12", "8", "32M"), ("default", "1", "64M")]
+    {
+        let run = |memory: &str| {
+            let run = Asfvm::new(Host::Interp, "run", &Linux::get(kernel).image);
+            run.args(["--no-cache", "--cpus", cpus, "--memory", memory, "echo", "enough"])
+        };
+        follow_the_advice(run, size).prints("enough");
+    }
+}
+
+#[test]
+fn the_memory_that_is_advised_allows_for_unpacking_the_initrd() {
+    let folder = scratch();
+    let script = format!(
+        r#"cp {BUSYBOX} .; printf '#!/busybox sh\n/busybox wc -c /numbers; /busybox poweroff -f' >init
+        chmod +x init; seq 99999999 | head -c 60000000 >numbers
+        printf '%s\n' busybox init numbers | {BUSYBOX} cpio -o -H newc | gzip -1 >initrd"#
+    );
+    succeed(Command::new("sh").args(["-ec", &script]).current_dir(&folder));
+    let boot = |memory: &str| {
+        let options = ["--cpus", "1", "--append", "quiet cryptomgr.notests", "--memory", memory];
+        interpreted("boot").args(options).arg("--initrd").arg(folder.path().join("initrd"))
+    };
+    follow_the_advice(boot, "1M").prints("60000000 /numbers");
+}
+
 #[test]
 fn programs_that_cannot_be_started() {
     let folder = scratch();

@@ -15,7 +15,7 @@ pub use self::hardware::{Disk, Error as HardwareError, Hardware};
 use self::typist::Typist;
 use super::session::{Control, Guest, LINUX_DEFAULTS, Session, Shutdown};
 use super::{Ending, Error, Finished, Options};
-use crate::boot::Kernel;
+use crate::boot::{Kernel, decompressed_size};
 use crate::host::stdio::Output;
 use crate::host::terminal::{self, EscapeKey, RawMode};
 use crate::linux::{lookup, modules};
@@ -33,9 +33,9 @@ pub fn boot(
     append: &str,
     hardware: &Hardware,
 ) -> Result<Finished, Error> {
-    let mut initrd = initrd_path.map(|path| read_initrd(path, options.memory)).transpose()?;
     let path = lookup::kernel(options.kernel.as_deref())?;
     let kernel = Kernel::open(&path)?;
+    let mut initrd = initrd_path.map(|path| read_initrd(path, &kernel, options)).transpose()?;
     if let Some((path, initrd)) = initrd_path.zip(initrd.as_ref())
         && kernel.rejects_as_initrd(initrd)
     {
@@ -56,7 +56,7 @@ pub fn boot(
     if starts_shell {
         let mut files = shell::initramfs(options.seed.is_some())?;
         shell::add_drivers(&mut files, modules::drivers(&path, &hardware.drivers())?);
-        initrd = Some(files.pack(options.memory)?);
+        initrd = Some(files.pack(options.memory, &path, options.cpus)?);
         words.push(shell::KERNEL_OPTIONS);
     }
     words.extend(Some(append).filter(|append| !append.is_empty()));
@@ -90,12 +90,18 @@ pub fn boot(
     Ok(session.finish(ending, Vec::new()))
 }
 
-fn read_initrd(path: &Path, memory: u64) -> Result<Vec<u8>, Error> {
+fn read_initrd(path: &Path, kernel: &Kernel, options: &Options) -> Result<Vec<u8>, Error> {
     let mut initrd = Vec::new();
     File::open(path)
-        .and_then(|file| file.take(memory).read_to_end(&mut initrd))
+        .and_then(|file| file.take(options.memory).read_to_end(&mut initrd))
         .map_err(|source| Error::Initrd { path: path.into(), source })?;
-    if initrd.len() as u64 == memory { Err(Error::InitrdTooLarge(path.into())) } else { Ok(initrd) }
+    if (initrd.len() as u64) < options.memory {
+        return Ok(initrd);
+    }
+    // A pipe or a device does not tell its size.
+    let size = path.metadata().ok().filter(|about| about.is_file()).map(|about| about.len());
+    let advised = size.map(|size| kernel.advised_memory(decompressed_size(size), options.cpus));
+    Err(Error::InitrdTooLarge { path: path.into(), advised })
 }
 
 /// Reads on a thread of its own, so that the escape key works on a guest that hangs.

@@ -125,7 +125,7 @@ fn start(
 ) -> Result<Finished, Error> {
     options.note_kernel(kernel);
     files.add_program(INIT_PATH, INIT);
-    let initrd = files.pack(options.memory)?;
+    let initrd = files.pack(options.memory, kernel, options.cpus)?;
 
     let progress = Progress::new("booting Linux".into());
     let channel = Arc::new(Channel::default());
