@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, PossibleValue, PossibleValuesParser, TypedValueParser};
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use super::inject::InjectArguments;
 use super::report::ReportArguments;
@@ -91,7 +91,7 @@ pub struct MachineArguments {
     no_jit: bool,
     /// The guest's kernel: its file, build tree or Debian package [default: the distribution's, fetched once]
     #[arg(long, value_name = "FILE")]
-    kernel: Option<PathBuf>,
+    pub kernel: Option<PathBuf>,
     /// Stop the guest after this long and exit with 124
     #[arg(long, value_name = "SECONDS", value_parser = parse_timeout)]
     timeout: Option<Duration>,
@@ -131,11 +131,29 @@ impl MachineArguments {
             timeout: self.timeout,
             seed: self.seeding.seed,
             trace: None,
+            stats: None,
             gdb: self.debugging,
             cache: !self.no_cache,
             injections: None,
         }
     }
+}
+
+/// An option of `run` that only the program got, which has the last `count` of the `words`.
+pub fn stray_option(words: Vec<OsString>, count: usize) -> Option<String> {
+    fn name(word: &OsString) -> Option<&str> {
+        word.to_str()?.strip_prefix("--")?.split('=').next()
+    }
+    let (own, programs) = words.split_at(words.len().checked_sub(count)?);
+    let candidates = programs.iter().skip(1).take_while(|&word| word != "--").filter_map(name);
+    let mut candidates = candidates.filter(|&it| own.iter().all(|word| name(word) != Some(it)));
+    let is_ours = |candidate: &&str| {
+        let grammar = Arguments::command();
+        let mut options =
+            grammar.find_subcommand("run").into_iter().flat_map(|it| it.get_arguments());
+        options.any(|option| option.get_long() == Some(candidate))
+    };
+    candidates.find(is_ours).map(String::from)
 }
 
 fn engine_parser() -> impl TypedValueParser<Value = Engine> {
@@ -192,6 +210,22 @@ mod tests {
         for text in ["", "G", "0", "-1G", "1X", "1e3", "inf", "99999999999T"] {
             assert!(parse_memory(text).is_err(), "{text}");
         }
+    }
+
+    #[test]
+    fn a_stray_option_is_one_of_ours_that_only_the_program_got() {
+        let stray = |own: &str, programs: &str| {
+            let words = ["asfvm run", own, programs].join(" ");
+            let words = words.split_whitespace().map(OsString::from).collect();
+            stray_option(words, programs.split_whitespace().count())
+        };
+        assert_eq!(stray("", "ls -l --cpus 4").as_deref(), Some("cpus"));
+        assert_eq!(stray("--cpus 1 --", "ls --all --seeds=1..9").as_deref(), Some("seeds"));
+        assert_eq!(stray("", "ls --rw .").as_deref(), Some("rw"));
+        for programs in ["ls --help", "ls --cpusets", "ls cpus", "ls -- --cpus", "ls --disk", ""] {
+            assert_eq!(stray("", programs), None, "{programs}");
+        }
+        assert_eq!(stray("--timeout=9", "pytest --timeout 5"), None);
     }
 
     #[test]

@@ -4,26 +4,26 @@ mod arguments;
 mod doctor;
 mod inject;
 mod manual;
+mod outputs;
 mod report;
 mod sdk;
 mod seeds;
 mod summary;
 mod sweep;
 
-use std::ffi::OsString;
+use std::env;
 use std::fmt::Display;
-use std::fs::File;
 use std::io::{self, Write};
-use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
 
 use self::arguments::{Arguments, Command, MachineArguments};
+use self::outputs::StatsFile;
+use crate::host::output;
 use crate::host::signals::die_of;
 use crate::launch::{self, Ending, Finished, Hardware, Options};
-use crate::observe::Stats;
-use crate::trace::{Trace, WriteError};
+use crate::trace::{self, Trace};
 
 // As in timeout(1), env(1) and `docker run`, which leave the lower codes to the program.
 const TIMED_OUT: u8 = 124;
@@ -37,7 +37,7 @@ enum Error {
     #[error(transparent)]
     Launch(#[from] launch::Error),
     #[error(transparent)]
-    Trace(#[from] WriteError),
+    File(#[from] output::Error),
     #[error(transparent)]
     Report(#[from] report::Error),
     #[error(transparent)]
@@ -46,8 +46,6 @@ enum Error {
     Inject(#[from] crate::inject::Error),
     #[error(transparent)]
     Sweep(#[from] sweep::Error),
-    #[error("cannot write statistics to {}: {source}", path.display())]
-    Stats { path: PathBuf, source: io::Error },
     #[error(transparent)]
     Sdk(#[from] sdk::Error),
     #[error("cannot write to standard output: {0}")]
@@ -68,73 +66,69 @@ pub fn main() -> ExitCode {
 }
 
 fn execute(command: Command) -> Result<u8, Error> {
-    if let Command::Demo(machine) | Command::Run { machine, .. } | Command::Boot { machine, .. } =
-        &command
-    {
-        if let Some(range) = machine.seeding.seeds.clone() {
-            return seeds::explore(&machine.options(), range, stats_writer(machine)?);
-        } else if machine.injecting.sweeps().next().is_some() {
-            return sweep::sweep(machine, stats_writer(machine)?);
+    match &command {
+        Command::Demo(machine) => start(&command, machine, launch::demo),
+        Command::Run { machine, rw, command: words } => {
+            start(&command, machine, |options| launch::run(options, rw, &words[0], &words[1..]))
         }
-    }
-    let finished = match command {
+        Command::Boot { machine, initrd, append, disk, tap } => {
+            start(&command, machine, |options| {
+                let hardware = Hardware { disks: disk.clone(), tap: tap.clone() };
+                launch::boot(options, initrd.as_deref(), append.as_deref().unwrap_or(""), &hardware)
+            })
+        }
         Command::Doctor => {
             let (report, healthy) = doctor::examine();
-            print(&report)?;
-            return Ok(if healthy { 0 } else { FAILED });
+            print(&report).map(|()| if healthy { 0 } else { FAILED })
         }
-        Command::Report(report) => return print(report.execute()?).map(|()| 0),
-        Command::Completions { shell } => return print(manual::completions(shell)).map(|()| 0),
-        Command::Man => return print(manual::page().map_err(Error::Output)?).map(|()| 0),
-        Command::ClearCache => return Ok(launch::clear_cache().map(|()| 0)?),
-        Command::Sdk(arguments) => return print(&sdk::write(&arguments)?).map(|()| 0),
-        Command::Demo(machine) => {
-            let finished = start(&machine, None, launch::demo)?;
-            if let Ending::Exited(0) = finished.ending {
-                print(summary::of(&finished.stats))?;
-            }
-            finished
-        }
-        Command::Run { machine, rw, command } => start(&machine, command.first(), |options| {
-            launch::run(options, &rw, &command[0], &command[1..])
-        })?,
-        Command::Boot { machine, initrd, append, disk, tap } => start(&machine, None, |options| {
-            let hardware = Hardware { disks: disk, tap };
-            launch::boot(options, initrd.as_deref(), &append.unwrap_or_default(), &hardware)
-        })?,
-    };
-    Ok(conclude(finished))
+        Command::Report(report) => print(report.execute()?).map(|()| 0),
+        Command::Completions { shell } => print(manual::completions(*shell)).map(|()| 0),
+        Command::Man => print(manual::page().map_err(Error::Output)?).map(|()| 0),
+        Command::ClearCache => Ok(launch::clear_cache().map(|()| 0)?),
+        Command::Sdk(arguments) => print(&sdk::write(arguments)?).map(|()| 0),
+    }
 }
 
-/// Runs a guest and writes its trace and its statistics, however it ends.
+/// Runs a guest, or one for each seed or offset, and writes its trace and its statistics however
+/// it ends.
 fn start(
+    command: &Command,
     machine: &MachineArguments,
-    program: Option<&OsString>,
     guest: impl FnOnce(&Options) -> Result<Finished, launch::Error>,
-) -> Result<Finished, Error> {
-    let trace = machine.trace.as_deref().map(Trace::create).transpose()?;
-    let injections = machine.injecting.prepare(&machine.options(), program)?;
-    let options = Options { trace, injections, ..machine.options() };
-    let write_stats = stats_writer(machine)?;
+) -> Result<u8, Error> {
+    let mut outputs = outputs::of(command, machine);
+    let stats = StatsFile::open(machine, &mut outputs)?;
+    if let Some(range) = machine.seeding.seeds.clone() {
+        return seeds::explore(&machine.options(), range, stats);
+    } else if machine.injecting.sweeps().next().is_some() {
+        return sweep::sweep(machine, stats);
+    }
+    let words = if let Command::Run { command, .. } = command { &command[..] } else { &[] };
+    let trace = machine.trace.as_ref().map(|path| outputs.open(trace::OUTPUT, path)).transpose()?;
+    let options = Options {
+        trace: trace.map(Trace::new),
+        stats: stats.0.clone(),
+        injections: machine.injecting.prepare(&machine.options(), words.first())?,
+        ..machine.options()
+    };
     let mut finished = launch::traced(&options, guest)?;
     if let Some(injections) = &options.injections {
         finished.stats.injections = injections.stats(machine.stats.is_some());
     }
-    write_stats(&finished.stats).map(|()| finished)
-}
-
-/// Opens the file of `--stats` at once, so that a wrong path does not cost a whole run.
-fn stats_writer(
-    machine: &MachineArguments,
-) -> Result<impl FnOnce(&Stats) -> Result<(), Error>, Error> {
-    let failed = |source| Error::Stats { path: machine.stats.clone().unwrap_or_default(), source };
-    let file = machine.stats.as_ref().map(File::create).transpose().map_err(failed)?;
-    Ok(move |stats: &Stats| {
-        inject::mention_unfired(stats);
-        let Some(mut file) = file else { return Ok(()) };
-        let json = serde_json::to_string_pretty(stats).map_err(io::Error::from);
-        json.and_then(|json| writeln!(file, "{json}")).map_err(failed)
-    })
+    stats.write(&finished.stats)?;
+    if let (Command::Demo(_), Ending::Exited(0)) = (command, &finished.ending) {
+        print(summary::of(&finished.stats))?;
+    }
+    let has_program_failed = !matches!(finished.ending, Ending::Exited(0) | Ending::Failed(_));
+    let status = conclude(finished);
+    let stray = arguments::stray_option(env::args_os().collect(), words.len());
+    if let Some(option) = stray.filter(|_| has_program_failed) {
+        say(format_args!(
+            "--{option} went to the program; if it was meant for asfvm, put it before the \
+             program's name"
+        ));
+    }
+    Ok(status)
 }
 
 /// Explains an ending that needs it, and returns the exit status.

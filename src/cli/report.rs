@@ -1,15 +1,19 @@
 //! `asfvm report`: its arguments and its files.
 
 use std::fs::File;
-use std::io::{self, BufWriter, Write};
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::io::{BufWriter, Write};
+use std::path::PathBuf;
 
 use clap::Args;
 
+use crate::host::output::{self, Kind, Output, Outputs};
 use crate::report;
 use crate::symbols::{self, Binary};
 use crate::trace::{ReadError, Reader};
+
+const PAGE: Kind = Kind { option: "--html", contents: "the page", signature: b"<!DOCTYPE html>" };
+const EXPORT: Kind =
+    Kind { option: "--perfetto", contents: "the export", signature: br#"{"traceEvents""# };
 
 #[derive(Args)]
 pub struct ReportArguments {
@@ -36,56 +40,46 @@ pub enum Error {
     Trace { path: PathBuf, source: ReadError },
     #[error("cannot use --symbols: {0}")]
     Symbols(#[from] symbols::Error),
-    #[error("cannot write {}: {source}", path.display())]
-    Output { path: PathBuf, source: io::Error },
-    #[error("{} is already a file of this command; give each output a name of its own", .0.display())]
-    Overwrite(PathBuf),
-}
-
-fn unwritable(path: &Path) -> impl FnOnce(io::Error) -> Error {
-    |source| Error::Output { path: path.into(), source }
+    #[error(transparent)]
+    Output(#[from] output::Error),
 }
 
 impl ReportArguments {
     /// Writes the files that were asked for, and returns what is to be printed.
     pub fn execute(&self) -> Result<String, Error> {
         let unreadable = |source| Error::Trace { path: self.trace.clone(), source };
-        let trace = File::open(&self.trace).map_err(ReadError::Io).and_then(Reader::new);
-        let trace = trace.map_err(unreadable)?;
+        let open = || File::open(&self.trace).map_err(ReadError::Io).and_then(Reader::new);
+        let trace = open().map_err(unreadable)?;
         let offered =
             self.symbols.iter().map(|path| Binary::open(path)).collect::<Result<_, _>>()?;
 
         // Opened first, so that a wrong path does not cost the reading of a long trace.
-        let page = self.html.as_ref().map(|path| self.create(path, None)).transpose()?;
-        let export = self.perfetto.as_ref().map(|path| self.create(path, self.html.as_ref()));
-        let mut export = export.transpose()?.map(BufWriter::new);
-        let export = export.as_mut().map(|file| file as &mut dyn Write);
-        let report = report::read(trace, offered, export).map_err(|error| match error {
+        let mut outputs = Outputs::sparing(self.symbols.iter().chain([&self.trace]));
+        let page = self.html.as_ref().map(|path| outputs.open(PAGE, path)).transpose()?;
+        let export = self.perfetto.as_ref().map(|path| outputs.open(EXPORT, path)).transpose()?;
+        // The export is written as the trace is read, so damage must be found before that.
+        if export.as_ref().is_some_and(Output::replaces_data) && self.trace.is_file() {
+            let mut trial = open().map_err(unreadable)?;
+            while trial.record().map_err(unreadable)?.is_some() {}
+        }
+
+        let mut buffer = export.clone().map(BufWriter::new);
+        let read = report::read(trace, offered, buffer.as_mut().map(|it| it as &mut dyn Write));
+        let report = read.map_err(|error| match error {
             report::Error::Trace(source) => unreadable(source),
             report::Error::Export(source) => {
-                unwritable(&self.perfetto.clone().unwrap_or_default())(source)
+                export.expect("only an export can fail so").failure(source).into()
             }
         })?;
 
-        if let Some((mut file, path)) = page.zip(self.html.as_ref()) {
+        if let Some(page) = page {
             let title = self.trace.file_name().unwrap_or_default().to_string_lossy();
-            file.write_all(report::html(&report, &title).as_bytes()).map_err(unwritable(path))?;
+            page.finish(report::html(&report, &title))?;
         }
         Ok(if self.json {
             serde_json::to_string_pretty(&report).expect("a report's keys are strings") + "\n"
         } else {
             report::text(&report)
         })
-    }
-
-    fn create(&self, path: &Path, other_output: Option<&PathBuf>) -> Result<File, Error> {
-        let identity = |path: &Path| {
-            path.metadata().ok().filter(|file| file.is_file()).map(|file| (file.dev(), file.ino()))
-        };
-        let mut taken = self.symbols.iter().chain([&self.trace]).chain(other_output);
-        if identity(path).is_some_and(|own| taken.any(|other| identity(other) == Some(own))) {
-            return Err(Error::Overwrite(path.into()));
-        }
-        File::create(path).map_err(unwritable(path))
     }
 }

@@ -5,6 +5,8 @@ use std::{fs, io};
 
 use clap::Args;
 
+use crate::host::output::{self, Kind, Outputs};
+
 /// Pairs each path below the SDK's folder with its text, which comes from `$from` in `sdk`.
 macro_rules! embed {
     ($($to:literal from $from:literal: $($name:literal)*;)*) => {
@@ -24,6 +26,9 @@ const FILES: &[(&str, &str)] = embed! {
         "region.rs" "status.rs" "swap.rs";
 };
 
+/// A file of another version, or one that the user has changed, can begin with anything.
+const FILE: Kind = Kind { option: "sdk", contents: "the SDK", signature: b"" };
+
 #[derive(Args)]
 pub struct SdkArguments {
     /// The folder to write to; it is created if need be
@@ -40,6 +45,8 @@ pub enum Error {
     Differs(PathBuf),
     #[error("cannot write the SDK to {}: {source}", path.display())]
     Write { path: PathBuf, source: io::Error },
+    #[error(transparent)]
+    Output(#[from] output::Error),
 }
 
 /// Returns what to tell the user. Files that are up to date keep their times, so nothing rebuilds.
@@ -56,11 +63,13 @@ pub fn write(SdkArguments { folder, force }: &SdkArguments) -> Result<String, Er
             _ => stale.push((path, text)),
         }
     }
+    let (mut outputs, mut files) = (Outputs::sparing::<&Path>([]), Vec::new());
     for (path, text) in stale {
-        fs::create_dir_all(path.parent().unwrap_or(folder))
-            .and_then(|()| fs::write(&path, text))
-            .map_err(|source| Error::Write { path, source })?;
+        let parent = path.parent().unwrap_or(folder);
+        fs::create_dir_all(parent).map_err(|source| Error::Write { path: path.clone(), source })?;
+        files.push((outputs.open(FILE, &path)?, text));
     }
+    files.into_iter().try_for_each(|(file, text)| file.finish(text))?;
     let [include, tm, rust] = ["include", "tm", "rust"].map(|part| folder.join(part));
     let (include, tm, rust) = (include.display(), tm.display(), rust.display());
     Ok(format!(

@@ -8,6 +8,7 @@ use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 use super::arguments::MachineArguments;
+use super::outputs::StatsFile;
 use super::seeds::{Line, SOME_FAILED, last_lines, show_progress, verdict};
 use super::{FAILED, print, say};
 use crate::host::signals::die_of;
@@ -92,7 +93,8 @@ impl Runs<'_> {
 }
 
 fn guests_lines(trial: &Trial) -> impl Iterator<Item = String> {
-    let is_news = |line: &String| !line.trim().is_empty() && !line.starts_with("asfvm: --inject ");
+    // asfvm's remarks on its options come last, and would hide the guest's own last line.
+    let is_news = |line: &String| !line.trim().is_empty() && !line.starts_with("asfvm: --");
     last_lines(&trial.output).into_iter().filter(is_news)
 }
 
@@ -111,11 +113,8 @@ fn is_passed_on(name: &str, value: &OsStr, spec: &Spec) -> Result<bool, Error> {
     }
 }
 
-/// Prints each boundary that fails. `keep` gets the sum of the disturbed runs' statistics.
-pub(super) fn sweep(
-    machine: &MachineArguments,
-    keep: impl FnOnce(&Stats) -> Result<(), super::Error>,
-) -> Result<u8, super::Error> {
+/// Prints each boundary that fails. `stats` gets the sum of the disturbed runs' statistics.
+pub(super) fn sweep(machine: &MachineArguments, stats: StatsFile) -> Result<u8, super::Error> {
     let [spec] = machine.injecting.sweeps().collect::<Vec<_>>()[..] else {
         return Err(Error::Several.into());
     };
@@ -169,7 +168,7 @@ pub(super) fn sweep(
         Ok(())
     })?;
     show_progress("");
-    keep(&total)?;
+    stats.write(&total)?;
     if unfired == count {
         return Err(Error::NeverFired.into());
     } else if failed > 0 && runs.input.was_consumed() {

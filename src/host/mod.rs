@@ -2,6 +2,7 @@
 //! the files that it writes.
 
 pub mod cache;
+pub mod output;
 pub mod progress;
 pub mod seccomp;
 pub mod signals;

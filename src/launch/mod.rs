@@ -41,6 +41,8 @@ pub struct Options {
     /// What the whole run follows from, beside its inputs.
     pub seed: Option<u64>,
     pub trace: Option<Trace>,
+    /// Is emptied when the guest starts, so that it never holds the figures of an earlier run.
+    pub stats: Option<Output>,
     pub gdb: crate::gdb::Arguments,
     /// Whether `run` and `demo` may use the boot cache.
     pub cache: bool,

@@ -199,6 +199,8 @@ impl<'a> Session<'a> {
 
     /// Runs a machine to its end.
     pub fn run(&mut self, machine: Machine) -> Shutdown {
+        // A failure comes again when the statistics are written.
+        self.options.stats.iter().for_each(|file| _ = file.begin());
         let outcome = match machine.run(&mut self.supervisors) {
             Ok(outcome) => outcome,
             Err(error) => return Shutdown::Other(Ending::Failed(error.into())),

@@ -16,4 +16,4 @@ mod unwind;
 
 pub use self::files::page_hash;
 pub use self::reader::{ReadError, Reader, Record};
-pub use self::sink::{Trace, WriteError};
+pub use self::sink::{OUTPUT, Trace, WriteError};

@@ -1,7 +1,7 @@
 //! The file that a trace goes to, which lasts across the guest's reboots.
 
-use std::fs::File;
 use std::io::{self, Write};
+use std::mem;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -12,23 +12,22 @@ use super::files::Files;
 use super::format::{self, Definition, Encoder, MAGIC, VERSION, tag};
 use super::tracer::Tracer;
 use crate::asf::Model;
-use crate::symbols::Elf;
+use crate::host::output::{Kind, Output};
 use crate::vm::Supervisor;
 
+pub const OUTPUT: Kind = Kind { option: "--trace", contents: "the trace", signature: MAGIC };
+
 #[derive(Debug, thiserror::Error)]
-pub enum WriteError {
-    #[error("--trace would overwrite the program {}; give it a file name of its own", .0.display())]
-    Program(PathBuf),
-    #[error("cannot write the trace to {}: {source}", path.display())]
-    Create { path: PathBuf, source: io::Error },
-    #[error("cannot write the trace to {}: {source}; what fitted can be reported, and the whole \
-             needs more room or a shorter run", path.display())]
-    Write { path: PathBuf, source: io::Error },
+#[error("cannot write the trace to {}: {source}; what fitted can be reported, and the whole needs \
+         more room or a shorter run", path.display())]
+pub struct WriteError {
+    path: PathBuf,
+    source: io::Error,
 }
 
 struct Sink {
-    path: PathBuf,
-    file: File,
+    file: Output,
+    has_begun: bool,
     checksum: Xxh3Default,
     /// Nothing is written after a failure, so the file is the beginning of a sound trace.
     failure: Option<io::Error>,
@@ -40,17 +39,18 @@ struct Sink {
 pub struct Trace(Arc<Mutex<Sink>>);
 
 impl Trace {
-    pub fn create(path: &Path) -> Result<Self, WriteError> {
-        if Elf::check(path).is_ok() {
-            return Err(WriteError::Program(path.into()));
+    /// Nothing is written until a machine starts.
+    pub fn new(file: Output) -> Self {
+        let (checksum, files) = (Xxh3Default::new(), Files::default());
+        Self(Arc::new(Mutex::new(Sink { file, has_begun: false, checksum, failure: None, files })))
+    }
+
+    /// Writes the header, at the first boot.
+    pub(super) fn begin(&self) {
+        let mut sink = self.0.lock();
+        if !mem::replace(&mut sink.has_begun, true) {
+            sink.write(&[MAGIC, &[VERSION]].concat());
         }
-        let header = [MAGIC, &[VERSION]].concat();
-        let file = File::create(path).and_then(|mut file| file.write_all(&header).map(|()| file));
-        let file = file.map_err(|source| WriteError::Create { path: path.into(), source })?;
-        let (mut checksum, files) = (Xxh3Default::new(), Files::default());
-        checksum.update(&header);
-        let sink = Sink { path: path.into(), file, checksum, failure: None, files };
-        Ok(Self(Arc::new(Mutex::new(sink))))
     }
 
     pub fn supervisor(&self, model: Model) -> Box<dyn Supervisor> {
@@ -92,11 +92,14 @@ impl Trace {
 
     pub fn close(&self) -> Result<(), WriteError> {
         let mut sink = self.0.lock();
+        if !sink.has_begun {
+            return Ok(());
+        }
         sink.write(&[tag::END]);
         let checksum = sink.checksum.digest();
         sink.write(&checksum.to_le_bytes());
-        let path = sink.path.clone();
-        sink.failure.take().map_or(Ok(()), |source| Err(WriteError::Write { path, source }))
+        let path = sink.file.path().into();
+        sink.failure.take().map_or(Ok(()), |source| Err(WriteError { path, source }))
     }
 }
 

@@ -78,6 +78,7 @@ impl Tracer {
 
 impl Supervisor for Tracer {
     fn start(&mut self, machine: &mut Controls) {
+        self.trace.begin();
         let (cpus, model) = (machine.cpu_count(), self.model.to_string());
         let mut encoder = Encoder { bytes: Vec::with_capacity(2 * BUFFER), time: self.epoch };
         encoder.define(&Definition::Boot { cpus, model });

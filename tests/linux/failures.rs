@@ -160,6 +160,15 @@ fn the_memory_that_is_advised_allows_for_unpacking_the_initrd() {
 }
 
 #[test]
+fn an_option_after_the_program_gets_a_hint_if_the_program_fails() {
+    let run = |words: &[&str]| interpreted("run").args(words).run();
+    run(&["false", "--cpus", "4"]).exits(1).complains("--cpus went to the program");
+    run(&["--", "sh", "-c", "kill -SEGV $$", "--seed=3"]).exits(139).complains("--seed went");
+    assert_eq!(run(&["true", "--cpus", "4"]).exits(0).stderr, b"");
+    assert_eq!(run(&["false", "--verbose"]).exits(1).stderr, b"");
+}
+
+#[test]
 fn programs_that_cannot_be_started() {
     let folder = scratch();
     let at = |name: &str| folder.path().join(name);

@@ -12,6 +12,7 @@ mod hardware;
 mod kernels;
 mod lookup;
 mod native;
+mod outputs;
 mod programs;
 mod stock_kernels;
 mod terminal;

@@ -11,6 +11,7 @@ use std::os::unix::process::ExitStatusExt;
 use clap::Args;
 
 pub use self::line::Line;
+use super::outputs::StatsFile;
 use super::{FAILED, TIMED_OUT, print, say};
 use crate::host::signals::die_of;
 use crate::launch::Options;
@@ -122,11 +123,11 @@ pub fn show_progress(text: &str) {
     }
 }
 
-/// Runs this process's command once for each seed. `keep` gets the sum of their statistics.
+/// Runs this process's command once for each seed. `stats` gets the sum of their statistics.
 pub(super) fn explore(
     options: &Options,
     range: RangeInclusive<u64>,
-    keep: impl FnOnce(&Stats) -> Result<(), super::Error>,
+    stats: StatsFile,
 ) -> Result<u8, super::Error> {
     let (line, input) = (Line::new(env::args_os())?, Input::inherited());
     let total = u128::from(range.end() - range.start()) + 1;
@@ -174,7 +175,7 @@ pub(super) fn explore(
         }
         show_progress(&format!("asfvm: {} of {total} seeds, {} failed", tally.ended, tally.failed));
     }
-    keep(&tally.stats)?;
+    stats.write(&tally.stats)?;
     tally.conclude()?;
     match interruption {
         Some(signal) => die_of(signal),
