@@ -32,6 +32,9 @@ fn the_crate_survives_an_abort_at_every_boundary() {
     let programs = ["debug", "release"].map(|profile| format!("target/{profile}/guest"));
     let run = run_in(folder, SMALL, &EVERY_BOUNDARY, &programs);
     assert_eq!(passes(&run), 2 * 7, "{run}");
+    let hard_errors = ["--inject", "capacity,offset=rising"];
+    let run = run_in(folder, SMALL, &hard_errors, &programs.clone().map(|path| path + " two"));
+    assert!(passes(&run) == 2 && run.stat("aborts.capacity") > 0.0, "{run}");
     let run = run_in(folder, SMALL, &[], &programs.map(|program| program + " threads"));
     assert!(passes(&run) == 2 && run.stat("aborts.contention") > 0.0, "{run}");
 }

@@ -81,7 +81,14 @@ pub fn mcas(swaps: &[Swap]) -> Result<bool, Abort> {
 #[inline]
 fn guaranteed<const N: usize>(swaps: [Swap; N]) -> bool {
     const { assert!(N <= 4, "ASF guarantees only four lines; use mcas for more") };
-    mcas(&swaps).expect("every region can hold four lines")
+    loop {
+        match mcas(&swaps) {
+            Ok(swapped) => return swapped,
+            // These fit together with `swaps` itself, so the abort was injected.
+            Err(_) if N <= 2 => {}
+            Err(abort) => panic!("{abort}, though it had only {N} words"),
+        }
+    }
 }
 
 /// [`mcas`] for two words, each given with its expected and its desired value.
@@ -98,8 +105,8 @@ pub fn dcas<A: Word, B: Word>(a: (&A, A::Value, A::Value), b: (&B, B::Value, B::
 ///
 /// # Panics
 ///
-/// If the hardware cannot hold the words. That takes an injected abort, or `--asf-model as` with
-/// four words and the stack in one cache set.
+/// If the hardware cannot hold three or four words. That takes an injected abort, or
+/// `--asf-model as` with the words and the stack in one cache set.
 #[inline]
 pub fn update<W: Word, const N: usize>(
     words: [&W; N],

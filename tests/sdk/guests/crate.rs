@@ -195,13 +195,21 @@ fn threads_lose_no_update() {
     assert_eq!([a, b, c, d].map(|word| word.load(Relaxed)), [1600, 1600, 880, 80]);
 }
 
+fn two_words_outlast_a_hard_error() {
+    let [a, b] = lines();
+    assert!(asf::dcas((&*a, 0, 1), (&*b, 0, 2)));
+    assert_eq!(asf::update([&*a, &*b], |[a, b]| Some([b, a])), Ok([1, 2]));
+}
+
 macro_rules! claims {
     ($($name:ident)*) => {{ $($name(); println!("PASS {}", stringify!($name));)* }};
 }
 
 fn main() {
-    if env::args().nth(1).is_some_and(|argument| argument == "threads") {
-        return claims!(threads_lose_no_update);
+    match env::args().nth(1).as_deref() {
+        Some("threads") => return claims!(threads_lose_no_update),
+        Some("two") => return claims!(two_words_outlast_a_hard_error),
+        _ => {}
     }
     claims! {
         the_abi_survives_every_abort
