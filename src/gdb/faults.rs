@@ -7,10 +7,8 @@ use gdbstub::common::Signal;
 
 use super::inferior::Inferior;
 use super::process::is_user_address;
-use crate::interp::Cpu;
 use crate::x86::Linear;
 use crate::x86::exception::vector;
-use crate::x86::segment::Gate;
 use crate::x86::state::gpr;
 
 /// Linux's usual `vm.mmap_min_addr`.
@@ -39,23 +37,13 @@ pub struct Frame {
     pub ss: u16,
 }
 
-fn words<const N: usize>(cpu: &Cpu, at: Linear) -> Option<[u64; N]> {
-    let mut words = [0; N];
-    (cpu.peek(at, bytemuck::cast_slice_mut(&mut words)) == 8 * N).then_some(words)
-}
-
-fn stands_at_handler(cpu: &Cpu, vector: u8) -> bool {
-    let gate = cpu.system().idt_entry(vector).and_then(|at| words(cpu, at));
-    gate.is_some_and(|[low, high]| Gate::new(low, high).offset == cpu.rip())
-}
-
 impl Inferior<'_, '_> {
     /// For a vCPU that has run nothing of a handler yet. `None` unless it came from the program.
     pub(super) fn frame(&mut self, id: usize) -> Option<Frame> {
         let cpu = self.machine.cpu(id);
         let (cpl, cr3) = (cpu.system().cpl, cpu.system().cr3);
         // It ends on a multiple of 16, and may begin with an error code.
-        let [rip, cs, rflags, rsp, ss] = words(cpu, Linear(cpu.state().gpr[gpr::RSP] | 8))?;
+        let [rip, cs, rflags, rsp, ss] = cpu.peek_words(Linear(cpu.state().gpr[gpr::RSP] | 8))?;
         let frame = Frame { rip, cs: cs as u16, rflags, rsp, ss: ss as u16 };
         (cpl == 0 && cs & 3 == 3 && self.is_program(cr3)).then_some(frame)
     }
@@ -68,7 +56,8 @@ impl Inferior<'_, '_> {
         if sys.cpl != 0 || sys.cr3 != process.space.cr3 || cpu.rip() == sys.msrs.lstar {
             return None;
         }
-        let (vector, signal) = *SIGNALS.iter().find(|entry| stands_at_handler(cpu, entry.0))?;
+        let (vector, signal) =
+            *SIGNALS.iter().find(|entry| cpu.peek_handler(entry.0) == Some(cpu.rip()))?;
         let may_be_served = sys.cr2 >= LOWEST_MAPPING
             && (is_user_address(sys.cr2) || sys.cr2 >> 12 == VSYSCALL_PAGE >> 12);
         if vector == vector::PF && may_be_served {

@@ -246,7 +246,7 @@ impl Inferior<'_, '_> {
     }
 
     fn forget_gdb(&mut self) {
-        self.state.attached = false;
+        (self.state.attached, self.state.shelter) = (false, true);
         (self.state.tripwires, self.state.stop_on_abort) = Default::default();
         (self.state.attaching, self.state.interrupt_by) = (None, None);
     }

@@ -16,9 +16,9 @@ mod stops;
 mod threads;
 mod tripwires;
 
-use std::fs::File;
-use std::io::{self, Read};
+use std::io;
 use std::net::{Ipv4Addr, TcpListener};
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
@@ -30,6 +30,7 @@ use parking_lot::Mutex;
 use self::inferior::{Remote, State};
 use self::protocol::link;
 use self::protocol::server::{self, Event, StopReason};
+use crate::symbols::Elf;
 use crate::vm::Supervisor;
 
 #[derive(Clone, Copy, clap::Args)]
@@ -86,9 +87,7 @@ impl Arguments {
 
 fn is_elf32(path: &Path) -> bool {
     let mut magic = [0; 5];
-    // Opening a FIFO would wait for a writer.
-    path.is_file()
-        && File::open(path).and_then(|mut file| file.read_exact(&mut magic)).is_ok()
+    Elf::check(path).is_ok_and(|file| file.read_exact_at(&mut magic, 0).is_ok())
         && magic == *b"\x7fELF\x01"
 }
 
@@ -127,7 +126,9 @@ fn signal(number: i32) -> Signal {
         libc::SIGPWR => Signal::SIGPWR,
         libc::SIGSYS => Signal::SIGSYS,
         libc::SIGHUP..=libc::SIGTERM | libc::SIGXCPU..=libc::SIGPROF => Signal(number as u8),
+        32 => Signal::SIG32,
         33..=63 => Signal(Signal::SIG33.0 + (number - 33) as u8),
+        64 => Signal::SIG64,
         _ => Signal::UNKNOWN,
     }
 }

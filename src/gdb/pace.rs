@@ -79,7 +79,9 @@ impl Pace {
 impl Inferior<'_, '_> {
     pub(super) fn plan(&mut self, mut orders: Orders) {
         let threads = &self.state.threads;
+        // A client can name threads that do not exist.
         orders.step.take_if(|step| threads.vcpu(step.thread).is_none());
+        orders.named.retain(|&thread| threads.vcpu(thread).is_some());
         let named = orders.named.first().and_then(|&thread| threads.vcpu(thread));
         let focus = named.unwrap_or(self.state.pace.focus);
         let trapped = self.state.trapped == Some(focus);
@@ -99,7 +101,9 @@ impl Inferior<'_, '_> {
             place: Place { rip, rsp, program_thread: thread, ..Place::default() },
             away: trapped && orders.step.is_some(),
             solo: if orders.step.is_some() { self.state.pace.solo + ROUND_TRIP } else { 0 },
-            locked_thread: thread.filter(|_| orders.locked).zip(Some(Instant::now())),
+            locked_thread: thread
+                .filter(|_| orders.locked && named.is_some())
+                .zip(Some(Instant::now())),
             orders,
             ..Pace::default()
         };

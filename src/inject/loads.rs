@@ -9,7 +9,6 @@ use crate::interp::Cpu;
 use crate::memory::PAGE_SIZE;
 use crate::x86::Linear;
 use crate::x86::exception::vector;
-use crate::x86::segment::Gate;
 
 /// A fault that kills its process never returns.
 const MOST_FAULTS: usize = 64;
@@ -28,11 +27,6 @@ pub struct Loads {
     faults: Vec<Fault>,
 }
 
-fn two_words(cpu: &Cpu, at: Linear) -> Option<[u64; 2]> {
-    let mut words = [0u64; 2];
-    (cpu.peek(at, bytemuck::bytes_of_mut(&mut words)) == size_of_val(&words)).then_some(words)
-}
-
 impl Loads {
     pub fn tripwires(&self) -> impl Iterator<Item = u64> {
         self.faults.iter().map(|fault| fault.returns_to).chain(self.handler)
@@ -40,16 +34,14 @@ impl Loads {
 
     /// Follows the IDT of a 64-bit kernel. Returns whether the tripwires have changed.
     pub fn find_handler(&mut self, cpu: &Cpu) -> bool {
-        let entry = cpu.system().idt_entry(vector::PF).filter(|_| cpu.system().long_mode());
-        let gate = entry.and_then(|at| two_words(cpu, at)).map(|[low, high]| Gate::new(low, high));
-        let handler = gate.map(|gate| gate.offset).or(self.handler);
+        let handler = cpu.peek_handler(vector::PF).or(self.handler);
         std::mem::replace(&mut self.handler, handler) != handler
     }
 
     /// For a vCPU at any tripwire. Returns whether the tripwires have changed.
     pub fn arrive(&mut self, cpu: &Cpu, images: &mut [Image]) -> bool {
         if Some(cpu.rip()) == self.handler {
-            let frame = two_words(cpu, Linear(cpu.stack_pointer()));
+            let frame = cpu.peek_words(Linear(cpu.stack_pointer()));
             let Some([_, returns_to]) =
                 frame.filter(|[code, _]| code & KIND == USER_READ_OF_ABSENT_PAGE)
             else {

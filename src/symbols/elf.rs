@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -54,6 +55,8 @@ pub struct Elf {
     pub is_module: bool,
     pub entry: u64,
     pub segments: Vec<Segment>,
+    /// The addresses of the table for the dynamic linker, if there is one.
+    pub dynamic: Range<u64>,
     /// Empty if the linker gave it none.
     pub build_id: Vec<u8>,
     /// In order of address.
@@ -91,6 +94,11 @@ impl Elf {
             file_size: segment.p_filesz(LE).into(),
             is_code: segment.p_flags(LE).contains(elf::PF_X),
         });
+        let dynamic = file.elf_program_headers().iter().find(|s| s.p_type(LE) == elf::PT_DYNAMIC);
+        let dynamic = dynamic.map_or(0..0, |table| {
+            let start: u64 = table.p_vaddr(LE).into();
+            start..start.saturating_add(table.p_memsz(LE).into())
+        });
         let mut symbols: Vec<_> = (file.symbols().chain(file.dynamic_symbols()))
             .filter(|symbol| symbol.section_index().is_some())
             .filter(|symbol| !matches!(symbol.kind(), SymbolKind::Section | SymbolKind::Tls))
@@ -111,6 +119,7 @@ impl Elf {
             is_module: kind == elf::ET_REL,
             entry: file.entry(),
             segments: segments.chain(layout.segments()).collect(),
+            dynamic,
             build_id: file.build_id().ok().flatten().unwrap_or_default().into(),
             symbols,
         })

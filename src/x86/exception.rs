@@ -18,6 +18,7 @@ pub mod vector {
     pub const PF: u8 = 14;
     pub const MF: u8 = 16;
     pub const AC: u8 = 17;
+    pub const MC: u8 = 18;
     pub const XF: u8 = 19;
 }
 

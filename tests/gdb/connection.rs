@@ -70,3 +70,10 @@ fn a_client_that_talks_nonsense_costs_only_its_connection() {
     transcript.shows(&["There is no `monitor frobnicate`", "monitor asf", "exited normally"]);
     server.end().exits(0).complains("lost gdb");
 }
+
+#[test]
+fn the_next_gdb_gets_the_default_settings() {
+    let mut server = Server::boot(64, "", &[]);
+    server.gdb(&["monitor shelter off", "disconnect"]).shows(&["The shelter is off"]);
+    server.gdb(&["monitor shelter", "continue"]).shows(&["The shelter is on", "exited normally"]);
+}

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 
 use crate::session::{BUILD, Server};
-use crate::support::{Linux, gcc, succeed};
+use crate::support::{BUSYBOX, Linux, gcc, succeed};
 
 /// Runs `guests/program.c`.
 fn program(name: &str, flags: &[&str], argument: &str) -> Server {
@@ -121,4 +121,23 @@ fn ctrl_c_stops_in_the_program_and_breakpoints_reach_the_kernel() {
         // The kernel is where it was linked, so a vmlinux's symbols hold.
         .shows(&["SIGINT", "$1 = 1", "hit Temporary", "$2 = 0", "exited with code 04"]);
     server.end().exits(4);
+}
+
+#[test]
+fn a_thread_that_does_not_exist_is_not_resumed() {
+    let mut server = program("strangers", &["-static"], "crash");
+    let resume = "maintenance packet vCont;c:p1.63;c:p1.1";
+    let commands = ["set breakpoint always-inserted on", "break main", resume, "kill"];
+    server.gdb(&commands).shows(&["received: \"T05", "killed]"]);
+    server.end().exits(137);
+}
+
+#[test]
+fn a_real_time_signal_is_named() {
+    for number in [32, 40, 64] {
+        let script = format!("kill -{number} $$");
+        let (kernel, arguments) = (Linux::get("default").image, [BUSYBOX, "sh", "-c", &script]);
+        let mut server = Server::start("run", &kernel, &arguments, Path::new(BUSYBOX));
+        server.gdb(&["continue"]).shows(&[&format!("terminated with signal SIG{number},")]);
+    }
 }

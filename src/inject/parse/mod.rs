@@ -40,7 +40,7 @@ const EXCEPTIONS: [(&str, u8); 18] = [
     ("PF", vector::PF),
     ("MF", vector::MF),
     ("AC", vector::AC),
-    ("MC", 18),
+    ("MC", vector::MC),
     ("XF", vector::XF),
     ("XM", vector::XF),
 ];

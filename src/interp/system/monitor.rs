@@ -9,6 +9,7 @@ use crate::memory::{GuestAddress, PAGE_SIZE};
 use crate::x86::Linear;
 use crate::x86::exception::{Event, vector};
 use crate::x86::paging::{self, Access, Unobtrusive};
+use crate::x86::segment::Gate;
 use crate::x86::state::CpuState;
 
 /// Linear addresses, in any address space, at which a turn pauses. Their pages stay out of the
@@ -98,6 +99,18 @@ impl Cpu {
     /// Reads RAM, speculative stores included, and aborts nothing. Returns how many bytes it could.
     pub fn peek(&self, at: Linear, data: &mut [u8]) -> usize {
         self.for_each_page(at, data.len(), |at, part| self.shared.ram.read(at, &mut data[part]))
+    }
+
+    /// The same for whole 64-bit words.
+    pub fn peek_words<const N: usize>(&self, at: Linear) -> Option<[u64; N]> {
+        let mut words = [0; N];
+        (self.peek(at, bytemuck::cast_slice_mut(&mut words)) == 8 * N).then_some(words)
+    }
+
+    /// Where the IDT of a 64-bit kernel sends a vector.
+    pub fn peek_handler(&self, vector: u8) -> Option<u64> {
+        let gate = self.sys.idt_entry(vector).filter(|_| self.sys.long_mode())?;
+        self.peek_words(gate).map(|[low, high]| Gate::new(low, high).offset)
     }
 
     /// Writes RAM within one page, and aborts nothing: a rollback can undo it.
