@@ -70,7 +70,7 @@ struct thread {
 	struct asf_backoff backoff;
 	volatile bool faulted;
 	/* An address in another thread's private stack that the last region wanted. */
-	volatile uintptr_t trespass;
+	volatile uintptr_t foreign_address;
 
 	/* Blocks allocated ahead, what each was made for, and a bit for each that a region has used. */
 	unsigned spare_count;

@@ -23,7 +23,7 @@ uint32_t asf_tm_stack_map[4096] ASF_OWN_LINE;
 
 static struct thread *threads;
 static uint64_t threads_ever;
-static struct asf_tm_counts counts_of_the_dead;
+static struct asf_tm_counts counts_of_exited;
 static pthread_key_t exit_key;
 
 static void map_stack(const struct thread *thread, int change)
@@ -43,7 +43,7 @@ static void add_counts(struct asf_tm_counts *sum, const struct asf_tm_counts *co
 static void remove_thread(struct thread **link)
 {
 	map_stack(*link, -1);
-	add_counts(&counts_of_the_dead, &(*link)->counts);
+	add_counts(&counts_of_exited, &(*link)->counts);
 	*link = (*link)->next;
 }
 
@@ -169,13 +169,13 @@ void asf_tm_exclude_others(void)
 	for (struct thread *other = threads; other; other = other->next) {
 		while (other != &self && __atomic_load_n(&other->undo.used, __ATOMIC_ACQUIRE))
 			sched_yield();
-		if (has_private(other, self.trespass))
-			other->private_size = (self.trespass & -ASF_LINE_SIZE) - other->stack;
+		if (has_private(other, self.foreign_address))
+			other->private_size = (self.foreign_address & -ASF_LINE_SIZE) - other->stack;
 	}
 	/* The frame that was shared may be long gone. If it is not, the others will ask again. */
 	if (self.faulted)
 		self.private_size = self.stack_size;
-	self.trespass = 0;
+	self.foreign_address = 0;
 	self.faulted = false;
 }
 
@@ -187,7 +187,7 @@ bool asf_tm_is_private(uintptr_t address)
 	for (const struct thread *other = threads; other; other = other->next) {
 		if (has_private(other, address)) {
 			/* A plain store will do: where none survives an abort, no stack is private. */
-			self.trespass = address;
+			self.foreign_address = address;
 			need_serial(ASF_TM_SOFTWARE);
 		}
 	}
@@ -199,7 +199,7 @@ struct asf_tm_counts asf_tm_count(void)
 	struct asf_tm_counts sum;
 
 	asf_tm_lock();
-	sum = counts_of_the_dead;
+	sum = counts_of_exited;
 	for (const struct thread *thread = threads; thread; thread = thread->next)
 		add_counts(&sum, &thread->counts);
 	asf_tm_unlock();

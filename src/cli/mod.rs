@@ -161,8 +161,8 @@ fn conclude(finished: Finished) -> u8 {
     if let Some(debugger) = finished.debugger {
         debugger.finish(status, signal);
     }
-    if let Some(casualty) = finished.casualty {
-        say(casualty);
+    if let Some(sigill_death) = finished.sigill_death {
+        say(sigill_death);
     }
     match (finished.out_of_memory && status != 0, finished.advised_memory) {
         (true, Some(size)) => {

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use super::arguments::MachineArguments;
 use super::outputs::StatsFile;
-use super::seeds::{Line, SOME_FAILED, last_lines, show_progress, verdict};
+use super::seeds::{CommandLine, SOME_FAILED, last_lines, show_progress, verdict};
 use super::{FAILED, print, say};
 use crate::host::signals::die_of;
 use crate::inject::Spec;
@@ -45,7 +45,7 @@ struct Runs<'a> {
     options: &'a Options,
     spec: &'a Spec,
     /// Without the swept spec.
-    line: Line,
+    line: CommandLine,
     seed: Option<u64>,
     input: Input,
 }
@@ -122,7 +122,7 @@ pub(super) fn sweep(machine: &MachineArguments, stats: StatsFile) -> Result<u8, 
     let mut runs = Runs {
         options,
         spec,
-        line: Line::keeping(env::args_os(), |name, value| is_passed_on(name, value, spec))?,
+        line: CommandLine::keeping(env::args_os(), |name, value| is_passed_on(name, value, spec))?,
         // Without a seed, each run could choose another region.
         seed: options.seed.or((options.engine != Engine::Kvm).then_some(0)),
         input: Input::inherited(),

@@ -9,20 +9,20 @@ use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
 use super::Arch;
+use super::breakpoints::Breakpoints;
 use super::images::Images;
 use super::monitor::Causes;
-use super::pace::{Orders, Pace};
 use super::process::Process;
 use super::protocol::server::Event;
+use super::schedule::{ResumeActions, Schedule};
 use super::threads::Threads;
-use super::tripwires::Requested;
 use crate::observe::RegionEnd;
 use crate::vm::Controls;
 
 /// How long Ctrl-C waits for the program of `run` to leave the kernel.
 const GRACE: Duration = Duration::from_millis(200);
 /// How often a stopped machine looks whether it has been ended.
-const LOOK_UP: Duration = Duration::from_millis(50);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 type Request = Box<dyn FnOnce(&mut Inferior) + Send>;
 
@@ -60,7 +60,7 @@ impl Remote {
 }
 
 /// What does not change during a connection.
-pub struct Profile {
+pub struct TargetInfo {
     pub arch: Arch,
     pub cpus: usize,
     /// Of the program of `run`.
@@ -79,7 +79,7 @@ pub struct State {
     pub stopped: bool,
     pub killed: bool,
     /// A gdb that has connected, and waits for the guest to stop.
-    pub attaching: Option<Sender<Profile>>,
+    pub attaching: Option<Sender<TargetInfo>>,
     /// When Ctrl-C stops the guest, wherever it is.
     pub interrupt_by: Option<Instant>,
 
@@ -91,8 +91,8 @@ pub struct State {
     pub trapped: Option<usize>,
 
     pub threads: Threads,
-    pub tripwires: Requested,
-    pub pace: Pace,
+    pub breakpoints: Breakpoints,
+    pub schedule: Schedule,
     /// Whether gdb's stops are kept from aborting regions.
     pub shelter: bool,
     pub stop_on_abort: Causes,
@@ -101,7 +101,7 @@ pub struct State {
     /// The vCPUs that were in a region after the last turn.
     pub open: u64,
     /// How many of the next records of regions have been seen already.
-    pub previewed: usize,
+    pub records_seen: usize,
 }
 
 impl State {
@@ -129,13 +129,13 @@ impl State {
             images: Images::default(),
             trapped: None,
             threads: Threads::default(),
-            tripwires: Requested::default(),
-            pace: Pace::default(),
+            breakpoints: Breakpoints::default(),
+            schedule: Schedule::default(),
             shelter: true,
             stop_on_abort: Causes::default(),
             last_aborts: Vec::new(),
             open: 0,
-            previewed: 0,
+            records_seen: 0,
         }
     }
 
@@ -164,7 +164,7 @@ impl Inferior<'_, '_> {
         }
         self.machine.platform().clock().pause();
         while self.state.stopped && !self.is_ending() {
-            if let Ok(request) = self.state.requests.recv_timeout(LOOK_UP) {
+            if let Ok(request) = self.state.requests.recv_timeout(POLL_INTERVAL) {
                 request(self);
             }
         }
@@ -176,31 +176,31 @@ impl Inferior<'_, '_> {
         is_late || self.machine.handle().is_stopped()
     }
 
-    pub fn attach(&mut self, ready: Sender<Profile>) {
+    pub fn attach(&mut self, ready: Sender<TargetInfo>) {
         self.state.attaching = Some(ready);
         match (self.state.awaited.is_some(), self.state.stopped) {
             (true, _) => self.run_on(),
-            (false, true) => self.welcome(self.state.pace.focus),
+            (false, true) => self.complete_attach(self.state.schedule.focus),
             (false, false) => self.interrupt(),
         }
     }
 
     /// Shows the stopped guest to a gdb that has just connected. That begins with thread 1.
-    pub fn welcome(&mut self, id: usize) {
+    pub fn complete_attach(&mut self, id: usize) {
         let process = self.state.process.as_ref();
         let is_narrow = process.is_some_and(|process| process.word_size == 4);
-        let profile = Profile {
+        let info = TargetInfo {
             arch: self.state.arch.unwrap_or(if is_narrow { Arch::I386 } else { Arch::X86_64 }),
             cpus: self.machine.cpu_count(),
             auxv: process.map(Process::auxiliary_vector),
         };
-        self.state.threads = Threads::new(profile.cpus);
+        self.state.threads = Threads::new(info.cpus);
         if self.state.process.is_some() {
             self.state.threads.assign(Threads::FIRST, id);
         }
         (self.state.attached, self.state.interrupt_by) = (true, None);
         if let Some(ready) = self.state.attaching.take() {
-            _ = ready.send(profile);
+            _ = ready.send(info);
         }
     }
 
@@ -216,8 +216,8 @@ impl Inferior<'_, '_> {
         });
     }
 
-    pub fn resume(&mut self, orders: Orders) {
-        self.plan(orders);
+    pub fn resume(&mut self, actions: ResumeActions) {
+        self.plan(actions);
         self.state.trapped = None;
         self.run_on();
     }
@@ -229,14 +229,14 @@ impl Inferior<'_, '_> {
 
     pub fn detach(&mut self) {
         self.forget_gdb();
-        self.resume(Orders::default());
+        self.resume(ResumeActions::default());
     }
 
     /// A guest that is stopped stays so, for the next gdb.
     pub fn lose_gdb(&mut self, reason: &str) {
         notify(format_args!("lost gdb: {reason}"));
         self.forget_gdb();
-        self.plan(Orders::default());
+        self.plan(ResumeActions::default());
         self.arm();
         if self.state.stopped {
             notify(format_args!("waiting for gdb: target remote {}", self.state.address));
@@ -247,7 +247,7 @@ impl Inferior<'_, '_> {
 
     fn forget_gdb(&mut self) {
         (self.state.attached, self.state.shelter) = (false, true);
-        (self.state.tripwires, self.state.stop_on_abort) = Default::default();
+        (self.state.breakpoints, self.state.stop_on_abort) = Default::default();
         (self.state.attaching, self.state.interrupt_by) = (None, None);
     }
 

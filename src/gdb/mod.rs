@@ -3,18 +3,18 @@
 //! `protocol` speaks to gdb on threads of its own. All else runs on the machine's thread, which
 //! answers its requests for as long as the guest is stopped.
 
+mod breakpoints;
 mod faults;
 mod images;
 mod inferior;
 mod memory;
 mod monitor;
-mod pace;
 mod process;
 mod protocol;
 mod registers;
+mod schedule;
 mod stops;
 mod threads;
-mod tripwires;
 
 use std::io;
 use std::net::{Ipv4Addr, TcpListener};
@@ -98,7 +98,7 @@ impl Debugger {
     }
 
     pub fn supervisor(&self) -> Box<dyn Supervisor> {
-        Box::new(stops::Watcher(self.state.clone()))
+        Box::new(stops::Hooks(self.state.clone()))
     }
 
     /// Whether it was gdb's `kill` that stopped the machine.

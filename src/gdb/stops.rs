@@ -6,13 +6,13 @@ use std::time::Instant;
 use gdbstub::common::Signal;
 use parking_lot::Mutex;
 
+use super::breakpoints::Access;
 use super::inferior::{Inferior, State};
 use super::memory::read_mapped;
 use super::monitor::describe_abort;
 use super::process::{Process, is_user_address};
 use super::protocol::server::{Event, StopReason};
 use super::threads::Threads;
-use super::tripwires::Access;
 use crate::devices::members;
 use crate::interp::Fatal;
 use crate::observe::RegionEnd;
@@ -31,22 +31,22 @@ enum Reason {
     Signal(Signal),
 }
 
-pub struct Watcher(pub Arc<Mutex<State>>);
+pub struct Hooks(pub Arc<Mutex<State>>);
 
-impl Watcher {
+impl Hooks {
     fn with<R>(&self, machine: &mut Controls, action: impl FnOnce(&mut Inferior) -> R) -> R {
         action(&mut Inferior { state: &mut self.0.lock(), machine })
     }
 }
 
-impl Supervisor for Watcher {
+impl Supervisor for Hooks {
     fn start(&mut self, machine: &mut Controls) {
         machine.keep_interpreted();
         machine.record_regions();
         self.with(machine, |inferior| {
             let (cpus, state) = (inferior.machine.cpu_count(), &mut *inferior.state);
             (state.threads, state.last_aborts) = (Threads::new(cpus), vec![None; cpus]);
-            (state.open, state.previewed, state.pace.sheltered) = (0, 0, 0);
+            (state.open, state.records_seen, state.schedule.sheltered) = (0, 0, 0);
             inferior.arm();
             inferior.serve();
         });
@@ -55,18 +55,15 @@ impl Supervisor for Watcher {
     fn poll(&mut self, machine: &mut Controls) {
         self.with(machine, |inferior| {
             inferior.serve();
-            inferior.heed_interrupt();
+            inferior.stop_for_ctrl_c();
         });
     }
 
     fn before_turn(&mut self, machine: &mut Controls, id: usize) -> Option<u64> {
         // A guest that is ended during a stop runs no further.
-        self.with(
-            machine,
-            |inferior| {
-                if inferior.state.stopped { Some(0) } else { inferior.allowance(id) }
-            },
-        )
+        self.with(machine, |inferior| {
+            if inferior.state.stopped { Some(0) } else { inferior.instruction_limit(id) }
+        })
     }
 
     fn after_turn(&mut self, machine: &mut Controls, id: usize, pause: Pause, ended: &[RegionEnd]) {
@@ -78,23 +75,23 @@ impl Inferior<'_, '_> {
     /// Asks the machine for the pauses that matter now.
     pub(super) fn arm(&mut self) {
         let state = &*self.state;
-        let mut tripwires = state.tripwires.for_machine();
-        tripwires.code.extend(state.pace.return_address());
+        let mut tripwires = state.breakpoints.for_machine();
+        tripwires.code.extend(state.schedule.return_address());
         self.machine.set_tripwires(tripwires);
-        self.machine.stop_at_regions(state.stop_on_abort.any() || state.pace.sheltered != 0);
+        self.machine.stop_at_regions(state.stop_on_abort.any() || state.schedule.sheltered != 0);
         let follows_program =
             state.process.is_some() && (state.attached || state.attaching.is_some());
         self.machine.stop_at_privilege_changes(state.awaited.is_some() || follows_program);
     }
 
     fn after_turn(&mut self, id: usize, pause: Pause, ended: &[RegionEnd]) {
-        let is_news = self.state.attached && self.is_resumed(id) && pause != Pause::Breakpoint;
-        let crash = if is_news { self.crash(id) } else { None };
+        let gdb_listens = self.state.attached && self.is_resumed(id) && pause != Pause::Breakpoint;
+        let crash = if gdb_listens { self.crash(id) } else { None };
         let aborted = self.note_ends(id, ended, crash.is_some());
         if self.state.awaited.is_some() {
             return self.await_program(id);
         }
-        let has_stepped = self.account(id, pause);
+        let has_stepped = self.record_turn(id, pause);
         if let Some(reason) = self.hit(id, pause).filter(|_| self.is_resumed(id)) {
             self.stop(id, reason);
         } else if let Some(signal) = crash {
@@ -110,7 +107,7 @@ impl Inferior<'_, '_> {
                 Reason::Signal(if interrupted { Signal::SIGINT } else { Signal::SIGTRAP }),
             );
         } else if self.state.process.is_some() {
-            self.heed_interrupt();
+            self.stop_for_ctrl_c();
         }
         self.state.trapped = None;
     }
@@ -140,13 +137,13 @@ impl Inferior<'_, '_> {
             self.machine.cpu(victim).settle();
         }
         let lost = self.machine.pending_records();
-        let previewed = std::mem::replace(&mut self.state.previewed, lost.len());
+        let records_seen = std::mem::replace(&mut self.state.records_seen, lost.len());
         let mut stopper = None;
-        for end in ended.iter().skip(previewed).chain(&lost) {
-            let pace = &mut self.state.pace;
-            let is_followed = pace.sheltered >> end.cpu & 1 != 0
-                || (pace.orders.step.is_some() && pace.focus == end.cpu);
-            pace.sheltered &= !(1 << end.cpu);
+        for end in ended.iter().skip(records_seen).chain(&lost) {
+            let schedule = &mut self.state.schedule;
+            let is_followed = schedule.sheltered >> end.cpu & 1 != 0
+                || (schedule.actions.step.is_some() && schedule.focus == end.cpu);
+            schedule.sheltered &= !(1 << end.cpu);
             let Some(abort) = end.abort else { continue };
             self.state.last_aborts[end.cpu] = Some(*end);
             if !self.concerns_gdb(end.site.user, end.site.cr3) {
@@ -193,24 +190,24 @@ impl Inferior<'_, '_> {
                 return Some(Reason::Breakpoint);
             }
             Pause::Watchpoint { at, wrote } if self.concerns_gdb(is_user_address(at), cr3) => {
-                let access = self.state.tripwires.access(at, wrote)?;
+                let access = self.state.breakpoints.access(at, wrote)?;
                 if !(self.state.process.is_some() && in_kernel && is_user_address(at)) {
                     return Some(Reason::Watchpoint(access));
                 }
-                self.state.tripwires.deferred = Some(access);
+                self.state.breakpoints.deferred = Some(access);
             }
             _ => {}
         }
-        let deferred = self.state.tripwires.deferred?;
+        let deferred = self.state.breakpoints.deferred?;
         self.program_thread(id).map(|_| Reason::Watchpoint(deferred))
     }
 
     /// Stops for Ctrl-C, in the program if there is one and it runs in time.
-    fn heed_interrupt(&mut self) {
+    fn stop_for_ctrl_c(&mut self) {
         let Some(deadline) = self.state.interrupt_by.filter(|_| !self.state.stopped) else {
             return;
         };
-        let ids = std::iter::once(self.state.pace.focus).chain(0..self.machine.cpu_count());
+        let ids = std::iter::once(self.state.schedule.focus).chain(0..self.machine.cpu_count());
         let ids: Vec<_> = ids.filter(|&id| self.is_resumed(id)).collect();
         let id = match ids.iter().find(|&&id| self.program_thread(id).is_some()) {
             None if Instant::now() < deadline => return,
@@ -220,27 +217,27 @@ impl Inferior<'_, '_> {
             found => found,
         };
         self.state.interrupt_by = None;
-        self.stop(id.copied().unwrap_or(self.state.pace.focus), Reason::Signal(Signal::SIGINT));
+        self.stop(id.copied().unwrap_or(self.state.schedule.focus), Reason::Signal(Signal::SIGINT));
     }
 
     /// Returns when the guest is resumed.
     fn stop(&mut self, mut id: usize, reason: Reason) {
         // A device can have aborted a region between turns.
         (0..self.machine.cpu_count()).for_each(|id| _ = self.machine.cpu(id).settle());
-        let orders = &self.state.pace.orders;
-        if orders.locked || orders.step.is_some() {
+        let actions = &self.state.schedule.actions;
+        if actions.locked || actions.step.is_some() {
             // gdb cannot take an event from a thread that it has not resumed.
-            id = if self.is_resumed(id) { id } else { self.state.pace.focus };
+            id = if self.is_resumed(id) { id } else { self.state.schedule.focus };
         } else if let Some(thread) = self.program_thread(id)
-            && let Some(&home) = self.state.threads.homes.get(&thread)
+            && let Some(&known_as) = self.state.threads.known_as.get(&thread)
         {
-            self.state.threads.assign(home, id);
+            self.state.threads.assign(known_as, id);
         }
-        (self.state.stopped, self.state.pace.focus) = (true, id);
-        self.state.tripwires.deferred = None;
+        (self.state.stopped, self.state.schedule.focus) = (true, id);
+        self.state.breakpoints.deferred = None;
         let tid = self.state.threads.of(id);
         if self.state.attaching.is_some() {
-            self.welcome(id);
+            self.complete_attach(id);
         } else {
             _ = self.state.events.send(Event::Stopped(match reason {
                 Reason::Breakpoint => StopReason::SwBreak(tid),

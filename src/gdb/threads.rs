@@ -11,14 +11,14 @@ use gdbstub::common::Tid;
 pub struct Threads {
     vcpus: Vec<usize>,
     /// The thread in which gdb knows each thread of the program.
-    pub homes: HashMap<u64, Tid>,
+    pub known_as: HashMap<u64, Tid>,
 }
 
 impl Threads {
     pub const FIRST: Tid = Tid::MIN;
 
     pub fn new(cpus: usize) -> Self {
-        Self { vcpus: (0..cpus).collect(), homes: HashMap::new() }
+        Self { vcpus: (0..cpus).collect(), known_as: HashMap::new() }
     }
 
     pub fn vcpu(&self, thread: Tid) -> Option<usize> {

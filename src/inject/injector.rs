@@ -1,12 +1,12 @@
-//! Follows a machine's regions and tripwires for the rules, and strikes when one is due.
+//! Follows a machine's regions and tripwires for the rules, and injects when one is due.
 
 use rustc_hash::FxHashMap;
 
+use super::deliver::deliver;
 use super::image::Page;
-use super::loads::Loads;
-use super::places::{Mark, Places, Sources};
-use super::rule::{Close, Rule, Spot};
-use super::strike::strike;
+use super::loads::LoadWatcher;
+use super::places::{Places, ResolvedPlace, Sources};
+use super::rule::{Outcome, Position, Rule};
 use crate::asf::Cause;
 use crate::interp::Cpu;
 use crate::memory::PAGE_SIZE;
@@ -19,46 +19,46 @@ const SPECULATE_LENGTH: u64 = 5;
 const MOST_RETURNS: usize = 1 << 16;
 
 /// A rule, with the code that its spec names.
-pub struct Aimed {
+pub struct ResolvedRule {
     pub rule: Rule,
-    pub after: Option<Mark>,
-    pub within: Option<Mark>,
-    pub at: Option<Mark>,
-    pub first: Option<Scene>,
+    pub after: Option<ResolvedPlace>,
+    pub within: Option<ResolvedPlace>,
+    pub at: Option<ResolvedPlace>,
+    pub first: Option<InjectionPoint>,
 }
 
-/// Where an injection struck, with the page of code that tells its file.
-pub struct Scene {
+/// Where an injection was made, with the page of code that tells its file.
+pub struct InjectionPoint {
     cpu: usize,
     rip: u64,
     page: Box<Page>,
 }
 
 pub struct Injector {
-    rules: Vec<Aimed>,
+    rules: Vec<ResolvedRule>,
     places: Places,
     sources: Sources,
-    /// Only if some mark is in a file that can be loaded anywhere.
-    loads: Option<Loads>,
+    /// Only if some place is in a file that can be loaded anywhere.
+    loads: Option<LoadWatcher>,
     /// One bit for each vCPU whose region the rules think open.
     open: u64,
     /// Where handlers will return outside regions, and the first rule that has not had its chance
     /// there. Without this, a rule that fires at every arrival would let none pass.
-    returns: FxHashMap<Spot, usize>,
-    /// How many rules were not spent at the last wish.
+    returns: FxHashMap<Position, usize>,
+    /// How many rules were unfinished when pauses were last requested.
     live: usize,
     /// The tripwires have changed since.
     stale: bool,
 }
 
-fn spot(cpu: &Cpu) -> Spot {
+fn position(cpu: &Cpu) -> Position {
     let system = cpu.system();
-    Spot { rip: system.code_address(cpu.rip()).0, rsp: cpu.stack_pointer(), cr3: system.cr3 }
+    Position { rip: system.code_address(cpu.rip()).0, rsp: cpu.stack_pointer(), cr3: system.cr3 }
 }
 
 impl Injector {
-    pub fn new(rules: Vec<Aimed>, places: Places, sources: Sources) -> Self {
-        let loads = places.images.iter().any(|image| image.moves()).then(Loads::default);
+    pub fn new(rules: Vec<ResolvedRule>, places: Places, sources: Sources) -> Self {
+        let loads = places.images.iter().any(|image| image.moves()).then(LoadWatcher::default);
         Self {
             rules,
             places,
@@ -72,58 +72,58 @@ impl Injector {
     }
 
     pub fn results(&self, with_symbols: bool) -> impl Iterator<Item = Injection> {
-        let describe = move |&Scene { cpu, rip, ref page }: &Scene| Injected {
+        let describe = move |&InjectionPoint { cpu, rip, ref page }: &InjectionPoint| Injected {
             cpu,
             rip: format!("{rip:#x}"),
             symbol: with_symbols.then(|| self.places.name(rip, page, &self.sources)).flatten(),
         };
-        self.rules.iter().map(move |Aimed { rule, first, .. }| Injection {
+        self.rules.iter().map(move |ResolvedRule { rule, first, .. }| Injection {
             spec: rule.spec.text.clone(),
             fired: rule.fired,
             first: first.as_ref().map(describe),
             boundaries: rule.boundaries,
-            excuse: rule.excuse(),
+            excuse: rule.why_unfired(),
         })
     }
 
     pub fn start(&mut self, machine: &mut Controls) {
         self.open = 0;
         self.returns.clear();
-        self.rules.iter_mut().for_each(|aimed| aimed.rule.forget_regions());
-        let has_tripwire = |aimed: &Aimed| aimed.at.is_some() || aimed.after.is_some();
+        self.rules.iter_mut().for_each(|each| each.rule.forget_regions());
+        let has_tripwire = |each: &ResolvedRule| each.at.is_some() || each.after.is_some();
         if self.loads.is_some() || self.rules.iter().any(has_tripwire) {
             machine.keep_interpreted();
         }
-        self.wish(machine);
+        self.request_pauses(machine);
         self.poll(machine);
     }
 
     pub fn poll(&mut self, machine: &mut Controls) {
         if self.loads.as_mut().is_some_and(|loads| loads.find_handler(machine.cpu(0))) {
-            self.wish(machine);
+            self.request_pauses(machine);
         }
     }
 
     /// Asks for the pauses that the rules still need.
-    fn wish(&mut self, machine: &mut Controls) {
-        let live = || self.rules.iter().filter(|aimed| !aimed.rule.is_spent());
-        let marks =
-            live().flat_map(|aimed| if aimed.rule.waiting { &aimed.after } else { &aimed.at });
-        let mut code: Vec<_> = marks.flat_map(|mark| self.places.starts(mark)).collect();
+    fn request_pauses(&mut self, machine: &mut Controls) {
+        let live = || self.rules.iter().filter(|each| !each.rule.is_finished());
+        let awaited =
+            live().flat_map(|each| if each.rule.waiting { &each.after } else { &each.at });
+        let mut code: Vec<_> = awaited.flat_map(|place| self.places.starts(place)).collect();
         self.live = live().count();
         if self.live == 0 {
             self.loads = None;
         }
-        code.extend(self.loads.iter().flat_map(Loads::tripwires));
+        code.extend(self.loads.iter().flat_map(LoadWatcher::tripwires));
         machine.set_tripwires(Tripwires { code, data: Vec::new() });
-        machine.stop_at_regions(live().any(|aimed| aimed.rule.spec.regions.is_some()));
+        machine.stop_at_regions(live().any(|each| each.rule.spec.regions.is_some()));
         self.stale = false;
     }
 
     pub fn before_turn(&mut self, machine: &mut Controls, id: usize) -> Option<u64> {
         self.notice_end(machine, id);
         let now = machine.cpu(id).retired();
-        self.rules.iter().filter_map(|aimed| aimed.rule.countdown(id, now)).min()
+        self.rules.iter().filter_map(|each| each.rule.countdown(id, now)).min()
     }
 
     pub fn after_turn(&mut self, machine: &mut Controls, id: usize, pause: Pause) {
@@ -139,21 +139,21 @@ impl Injector {
             }
         }
         if self.stale
-            || self.rules.iter().filter(|aimed| !aimed.rule.is_spent()).count() != self.live
+            || self.rules.iter().filter(|each| !each.rule.is_finished()).count() != self.live
         {
-            self.wish(machine);
+            self.request_pauses(machine);
         }
     }
 
     fn begin(&mut self, cpu: &Cpu, id: usize) {
-        let spot = spot(cpu);
-        let site = spot.rip.wrapping_sub(SPECULATE_LENGTH);
+        let position = position(cpu);
+        let site = position.rip.wrapping_sub(SPECULATE_LENGTH);
         self.open |= 1 << id;
-        for Aimed { rule, within, .. } in &mut self.rules {
-            if rule.heeds(id, cpu.system().cpl)
-                && within.as_ref().is_none_or(|mark| self.places.covers(mark, cpu, site))
+        for ResolvedRule { rule, within, .. } in &mut self.rules {
+            if rule.applies_to(id, cpu.system().cpl)
+                && within.as_ref().is_none_or(|place| self.places.covers(place, cpu, site))
             {
-                rule.open(id, spot, cpu.retired());
+                rule.open(id, position, cpu.retired());
             }
         }
     }
@@ -163,13 +163,13 @@ impl Injector {
             return;
         }
         self.open &= !(1 << id);
-        let close = match machine.asf().ending(id).abort {
-            None => Close::Committed,
-            Some(Cause::Abort(_) | Cause::Disallowed | Cause::Capacity) => Close::GaveUp,
-            Some(Cause::Contention | Cause::Far | Cause::Spurious) => Close::Disturbed,
+        let outcome = match machine.asf().ending(id).abort {
+            None => Outcome::Committed,
+            Some(Cause::Abort(_) | Cause::Disallowed | Cause::Capacity) => Outcome::GaveUp,
+            Some(Cause::Contention | Cause::Far | Cause::Spurious) => Outcome::Disturbed,
         };
         let now = machine.cpu(id).retired();
-        self.rules.iter_mut().for_each(|aimed| aimed.rule.close(id, close, now));
+        self.rules.iter_mut().for_each(|each| each.rule.close(id, outcome, now));
     }
 
     fn arrive(&mut self, machine: &mut Controls, id: usize) {
@@ -178,18 +178,19 @@ impl Injector {
         if let Some(loads) = &mut self.loads {
             self.stale |= loads.arrive(cpu, &mut self.places.images);
         }
-        let (here, ring, now) = (spot(cpu), cpu.system().cpl, cpu.retired());
+        let (here, ring, now) = (position(cpu), cpu.system().cpl, cpu.retired());
         for index in self.returns.remove(&here).unwrap_or(0)..self.rules.len() {
-            let (Aimed { rule, after, at, .. }, cpu) = (&mut self.rules[index], machine.cpu(id));
-            let is_here = |mark: &Option<Mark>| {
-                mark.as_ref().is_some_and(|mark| self.places.covers(mark, cpu, here.rip))
+            let (ResolvedRule { rule, after, at, .. }, cpu) =
+                (&mut self.rules[index], machine.cpu(id));
+            let is_here = |place: &Option<ResolvedPlace>| {
+                place.as_ref().is_some_and(|place| self.places.covers(place, cpu, here.rip))
             };
             if rule.waiting && is_here(after) {
                 (rule.waiting, self.stale) = (false, true);
             }
-            if rule.heeds(id, ring) && is_here(at) && rule.arrive(id, now) {
+            if rule.applies_to(id, ring) && is_here(at) && rule.arrive(id, now) {
                 self.fire(machine, id, index);
-                if spot(machine.cpu(id)) != here {
+                if position(machine.cpu(id)) != here {
                     if self.returns.len() == MOST_RETURNS {
                         self.returns.clear();
                     }
@@ -203,16 +204,16 @@ impl Injector {
     }
 
     fn fire(&mut self, machine: &mut Controls, id: usize, index: usize) {
-        let Aimed { rule, first, .. } = &mut self.rules[index];
-        let scene = first.is_none().then(|| {
-            let (rip, mut page) = (spot(machine.cpu(id)).rip, Box::<Page>::new([0; _]));
+        let ResolvedRule { rule, first, .. } = &mut self.rules[index];
+        let point = first.is_none().then(|| {
+            let (rip, mut page) = (position(machine.cpu(id)).rip, Box::<Page>::new([0; _]));
             machine.cpu(id).peek(Linear(rip & !(PAGE_SIZE - 1)), &mut *page);
-            Scene { cpu: id, rip, page }
+            InjectionPoint { cpu: id, rip, page }
         });
-        let made = strike(machine, id, rule.spec.action);
-        rule.settle(id, made);
+        let made = deliver(machine, id, rule.spec.action);
+        rule.record_attempt(id, made);
         if made && first.is_none() {
-            *first = scene;
+            *first = point;
         }
         self.notice_end(machine, id);
     }

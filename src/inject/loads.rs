@@ -22,12 +22,12 @@ struct Fault {
 }
 
 #[derive(Default)]
-pub struct Loads {
+pub struct LoadWatcher {
     handler: Option<u64>,
     faults: Vec<Fault>,
 }
 
-impl Loads {
+impl LoadWatcher {
     pub fn tripwires(&self) -> impl Iterator<Item = u64> {
         self.faults.iter().map(|fault| fault.returns_to).chain(self.handler)
     }

@@ -1,5 +1,6 @@
 //! `--inject`: interrupts, exceptions and aborts at chosen instruction boundaries.
 
+mod deliver;
 mod image;
 mod injector;
 mod loads;
@@ -7,13 +8,12 @@ mod parse;
 mod places;
 mod rule;
 mod spec;
-mod strike;
 
 use std::cell::RefCell;
 use std::path::PathBuf;
 use std::rc::Rc;
 
-use self::injector::{Aimed, Injector};
+use self::injector::{Injector, ResolvedRule};
 pub use self::parse::FORM;
 pub use self::places::Sources;
 use self::places::{Extent, Places};
@@ -59,7 +59,7 @@ impl Injections {
                 let find = |place| places.find(place, extent, spec.file.as_deref(), &sources);
                 place.as_ref().map(find).transpose()
             };
-            rules.push(Aimed {
+            rules.push(ResolvedRule {
                 after: find(&spec.after, Extent::Entry)?,
                 within: find(&spec.within, Extent::Whole)?,
                 at: find(&spec.at, Extent::Entry)?,

@@ -19,7 +19,7 @@ pub struct Sources {
 }
 
 /// Code that a [`Place`] stands for.
-pub struct Mark {
+pub struct ResolvedPlace {
     /// Its index in [`Places::images`]. A bare address has none, and is in every address space.
     image: Option<usize>,
     /// As linked. A name can have several.
@@ -33,7 +33,7 @@ pub enum Extent {
     Whole,
 }
 
-/// The files that marks are in.
+/// The files that places are in.
 #[derive(Default)]
 pub struct Places {
     pub images: Vec<Image>,
@@ -80,7 +80,7 @@ impl Places {
         extent: Extent,
         file: Option<&Path>,
         sources: &Sources,
-    ) -> Result<Mark, Error> {
+    ) -> Result<ResolvedPlace, Error> {
         let named = file.map(|path| Image::open(path, false)).transpose()?;
         let usual = match place {
             _ if file.is_some() => 0,
@@ -100,12 +100,12 @@ impl Places {
                 image.read_code()?;
                 self.images.push(image);
             }
-            return Ok(Mark { image: known.or(Some(self.images.len() - 1)), ranges });
+            return Ok(ResolvedPlace { image: known.or(Some(self.images.len() - 1)), ranges });
         }
         match *place {
             Place::Address(address) if file.is_none() => {
                 let range = address..address.saturating_add(1);
-                Ok(Mark { image: None, ranges: vec![range] })
+                Ok(ResolvedPlace { image: None, ranges: vec![range] })
             }
             _ => Err(Error::NoSuchPlace { place: place.to_string(), searched }),
         }
@@ -118,22 +118,22 @@ impl Places {
         })
     }
 
-    /// The linear addresses at which a mark may begin.
-    pub fn starts(&self, mark: &Mark) -> Vec<u64> {
-        let linked = mark.ranges.iter().map(|range| range.start);
-        match mark.image {
+    /// The linear addresses at which a place may begin.
+    pub fn starts(&self, place: &ResolvedPlace) -> Vec<u64> {
+        let linked = place.ranges.iter().map(|range| range.start);
+        match place.image {
             Some(index) => linked.flat_map(|start| self.images[index].loaded(start)).collect(),
             None => linked.collect(),
         }
     }
 
-    /// Whether `cpu` has the marked code at the linear address `at`. Until its page is mapped it
+    /// Whether `cpu` has the place's code at the linear address `at`. Until its page is mapped it
     /// has not, and the vCPU will come again.
-    pub fn covers(&self, mark: &Mark, cpu: &Cpu, at: u64) -> bool {
-        let is_here = |range: &Range<u64>| match mark.image {
+    pub fn covers(&self, place: &ResolvedPlace, cpu: &Cpu, at: u64) -> bool {
+        let is_here = |range: &Range<u64>| match place.image {
             Some(index) => self.images[index].is_at(cpu, at, range),
             None => range.contains(&at),
         };
-        mark.ranges.iter().any(is_here) && cpu.physical(Linear(at)).is_some()
+        place.ranges.iter().any(is_here) && cpu.physical(Linear(at)).is_some()
     }
 }

@@ -4,12 +4,12 @@ use rustc_hash::FxHashMap;
 
 use super::spec::{ALL, Offset, Spec};
 
-/// Regions that are never retried would add to the debts for ever.
-const MOST_DEBTS: usize = 1 << 16;
+/// Regions that are never retried would be remembered for ever.
+const MOST_RETRIES: usize = 1 << 16;
 
-/// An instruction in one thread's call. A retry comes back to the same spot.
+/// An instruction in one thread's call. A retry comes back to the same position.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Spot {
+pub struct Position {
     pub rip: u64,
     pub rsp: u64,
     pub cr3: u64,
@@ -17,22 +17,22 @@ pub struct Spot {
 
 /// An injection that is due `offset` instructions after a vCPU had retired `from`.
 #[derive(Clone, Copy)]
-struct Plan {
+struct Countdown {
     from: u64,
     offset: u64,
 }
 
 /// An open region that the spec has chosen.
 struct Chosen {
-    spot: Spot,
+    position: Position,
     /// The offset that an earlier attempt has left to it.
-    owed: Option<u64>,
-    plan: Option<Plan>,
+    inherited: Option<u64>,
+    countdown: Option<Countdown>,
 }
 
 /// How a region ended.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Close {
+pub enum Outcome {
     Committed,
     /// By its own doing: another attempt would get no further.
     GaveUp,
@@ -47,7 +47,7 @@ pub struct Rule {
     /// For each vCPU.
     open: Vec<Option<Chosen>>,
     /// Chosen regions whose retry takes their place, with its offset if that is settled.
-    debts: FxHashMap<Spot, Option<u64>>,
+    retries: FxHashMap<Position, Option<u64>>,
     regions: u64,
     hits: u64,
     /// The most boundaries that a region has been seen to have, from where the offset counts.
@@ -63,7 +63,7 @@ impl Rule {
             spec,
             random,
             open: (0..cpus).map(|_| None).collect(),
-            debts: FxHashMap::default(),
+            retries: FxHashMap::default(),
             regions: 0,
             hits: 0,
             boundaries: 0,
@@ -75,19 +75,19 @@ impl Rule {
     /// A new machine has none of the last one's regions. The counts go on.
     pub fn forget_regions(&mut self) {
         self.open.fill_with(|| None);
-        self.debts.clear();
+        self.retries.clear();
     }
 
-    pub fn is_spent(&self) -> bool {
+    pub fn is_finished(&self) -> bool {
         let Spec { regions, hits, times, .. } = &self.spec;
         let passed = self.hits >= *hits.end()
             || regions.as_ref().is_some_and(|regions| self.regions >= *regions.end());
         self.fired >= *times
-            || passed && self.debts.is_empty() && self.open.iter().all(Option::is_none)
+            || passed && self.retries.is_empty() && self.open.iter().all(Option::is_none)
     }
 
     /// Whether what happens on this vCPU, in this ring, counts.
-    pub fn heeds(&self, cpu: usize, ring: u8) -> bool {
+    pub fn applies_to(&self, cpu: usize, ring: u8) -> bool {
         !self.waiting
             && self.spec.cpu.is_none_or(|wanted| wanted == cpu)
             && self.spec.ring.is_none_or(|wanted| wanted == ring)
@@ -105,15 +105,16 @@ impl Rule {
     }
 
     /// A region that counts has begun. `now` is the vCPU's count of instructions.
-    pub fn open(&mut self, cpu: usize, spot: Spot, now: u64) {
+    pub fn open(&mut self, cpu: usize, position: Position, now: u64) {
         let Some(regions) = &self.spec.regions else { return };
         self.regions += 1;
-        let debt = self.debts.remove(&spot);
-        if debt.is_some() || regions.contains(&self.regions) {
-            let owed = debt.flatten();
-            let offset = if self.spec.at.is_some() { None } else { owed.or_else(|| self.draw()) };
-            let plan = offset.map(|offset| Plan { from: now, offset });
-            self.open[cpu] = Some(Chosen { spot, owed, plan });
+        let retry = self.retries.remove(&position);
+        if retry.is_some() || regions.contains(&self.regions) {
+            let inherited = retry.flatten();
+            let offset =
+                if self.spec.at.is_some() { None } else { inherited.or_else(|| self.draw()) };
+            let countdown = offset.map(|offset| Countdown { from: now, offset });
+            self.open[cpu] = Some(Chosen { position, inherited, countdown });
         }
     }
 
@@ -127,51 +128,52 @@ impl Rule {
         let Some(chosen) = &mut self.open[cpu] else {
             return drawn.is_some() && self.fired < self.spec.times;
         };
-        let plan = chosen.owed.or(drawn).map(|offset| Plan { from: now, offset });
-        chosen.plan = chosen.plan.or(plan);
+        let countdown = chosen.inherited.or(drawn).map(|offset| Countdown { from: now, offset });
+        chosen.countdown = chosen.countdown.or(countdown);
         false
     }
 
     /// The instructions that the vCPU may still run before the injection.
     pub fn countdown(&self, cpu: usize, now: u64) -> Option<u64> {
-        let plan = self.open[cpu].as_ref()?.plan.filter(|_| self.fired < self.spec.times)?;
-        Some(plan.offset.saturating_sub(now - plan.from))
+        let countdown =
+            self.open[cpu].as_ref()?.countdown.filter(|_| self.fired < self.spec.times)?;
+        Some(countdown.offset.saturating_sub(now - countdown.from))
     }
 
     /// The injection was due, and was made unless it was masked.
-    pub fn settle(&mut self, cpu: usize, made: bool) {
+    pub fn record_attempt(&mut self, cpu: usize, made: bool) {
         *if made { &mut self.fired } else { &mut self.masked } += 1;
-        if let Some(Chosen { spot, plan: Some(plan), .. }) = self.open[cpu].take() {
-            self.boundaries = self.boundaries.max(plan.offset + 1);
+        if let Some(Chosen { position, countdown: Some(countdown), .. }) = self.open[cpu].take() {
+            self.boundaries = self.boundaries.max(countdown.offset + 1);
             if made && self.spec.offset == Offset::Rising {
-                self.owe(spot, Some(plan.offset + 1));
+                self.pass_to_retry(position, Some(countdown.offset + 1));
             }
         }
     }
 
-    pub fn close(&mut self, cpu: usize, close: Close, now: u64) {
-        let Some(Chosen { spot, owed, plan }) = self.open[cpu].take() else { return };
-        if let Some(plan) = plan {
+    pub fn close(&mut self, cpu: usize, outcome: Outcome, now: u64) {
+        let Some(Chosen { position, inherited, countdown }) = self.open[cpu].take() else { return };
+        if let Some(countdown) = countdown {
             // The boundary after COMMIT is outside.
-            let boundaries = now - plan.from + u64::from(close != Close::Committed);
+            let boundaries = now - countdown.from + u64::from(outcome != Outcome::Committed);
             self.boundaries = self.boundaries.max(boundaries);
         }
-        let offset = plan.map(|plan| plan.offset).or(owed);
+        let offset = countdown.map(|countdown| countdown.offset).or(inherited);
         let is_special = offset.is_some() || self.spec.regions != Some(ALL);
-        if close == Close::Disturbed && self.spec.chance == 1.0 && is_special {
-            self.owe(spot, offset);
+        if outcome == Outcome::Disturbed && self.spec.chance == 1.0 && is_special {
+            self.pass_to_retry(position, offset);
         }
     }
 
-    fn owe(&mut self, spot: Spot, offset: Option<u64>) {
-        if self.debts.len() == MOST_DEBTS {
-            self.debts.clear();
+    fn pass_to_retry(&mut self, position: Position, offset: Option<u64>) {
+        if self.retries.len() == MOST_RETRIES {
+            self.retries.clear();
         }
-        self.debts.insert(spot, offset);
+        self.retries.insert(position, offset);
     }
 
     /// Why it has not fired, if it has not.
-    pub fn excuse(&self) -> Option<String> {
+    pub fn why_unfired(&self) -> Option<String> {
         let Spec { after, at, regions, hits, cpu, ring, within, chance, .. } = &self.spec;
         let narrowed = after.is_some() || cpu.is_some() || ring.is_some() || within.is_some();
         let such = if narrowed { "such " } else { "" };

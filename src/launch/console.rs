@@ -27,7 +27,7 @@ pub const PANIC_SILENCE: Duration = Duration::from_millis(500);
 
 /// What Linux said about its own end.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Farewell {
+pub enum ReportedEnd {
     Panic(String),
     Orderly,
 }
@@ -36,7 +36,7 @@ pub enum Farewell {
 struct Log {
     lines: VecDeque<String>,
     partial: Vec<u8>,
-    farewell: Option<Farewell>,
+    reported_end: Option<ReportedEnd>,
     /// Only kernel messages have come since `PANIC_END`.
     looks_dead: bool,
     /// A thread is waiting to see whether that lasts.
@@ -67,10 +67,10 @@ impl Log {
         log::debug!("console: {line}");
         let was_dead = self.looks_dead;
         if let Some((_, reason)) = line.split_once(PANIC) {
-            self.farewell = Some(Farewell::Panic(reason.trim_end_matches(" ]---").into()));
+            self.reported_end = Some(ReportedEnd::Panic(reason.trim_end_matches(" ]---").into()));
             self.looks_dead |= line.contains(PANIC_END);
         } else if ORDERLY.iter().any(|words| line.contains(words)) {
-            self.farewell = Some(Farewell::Orderly);
+            self.reported_end = Some(ReportedEnd::Orderly);
         }
         if self.lines.len() == KEPT_LINES {
             self.lines.pop_front();
@@ -106,8 +106,8 @@ impl Console {
     }
 
     /// What Linux has said about its end since the last call.
-    pub fn take_farewell(&self) -> Option<Farewell> {
-        self.log.lock().farewell.take()
+    pub fn take_reported_end(&self) -> Option<ReportedEnd> {
+        self.log.lock().reported_end.take()
     }
 
     /// Whether the last lines say that Linux ran out of memory.
@@ -129,7 +129,7 @@ impl Console {
     pub fn end_if_dead(&self) {
         let mut log = self.log.lock();
         log.checking = false;
-        if let (true, Some(Farewell::Panic(reason))) = (log.looks_dead, &log.farewell) {
+        if let (true, Some(ReportedEnd::Panic(reason))) = (log.looks_dead, &log.reported_end) {
             self.control.end(Ending::Failed(Error::Panic(reason.clone())));
         }
     }
@@ -176,14 +176,14 @@ mod tests {
     fn a_panic_stands_while_only_the_kernel_speaks() {
         let log = log_of(&format!("{SPINNING}[ 2.0] random: crng init done\r\n"));
         assert!(log.looks_dead);
-        assert_eq!(log.farewell, Some(Farewell::Panic("No init".into())));
+        assert_eq!(log.reported_end, Some(ReportedEnd::Panic("No init".into())));
     }
 
     #[test]
     fn an_old_log_on_the_screen_is_no_panic() {
         assert!(!log_of(&format!("{SPINNING}~ # ")).looks_dead);
         let log = log_of(&format!("{SPINNING}~ # reboot\r\n[ 9.0] reboot: Restarting system\r\n"));
-        assert_eq!(log.farewell, Some(Farewell::Orderly));
+        assert_eq!(log.reported_end, Some(ReportedEnd::Orderly));
     }
 
     #[test]

@@ -12,19 +12,19 @@ const KEPT: usize = 64;
 
 /// What is known of a session's illegal instructions, the latest last.
 #[derive(Default)]
-pub struct Evidence {
+pub struct SigillLog {
     pub missing: Vec<Missing>,
     /// The rIP and the name of each process that died.
     deaths: Vec<(u64, String)>,
 }
 
 /// A process that died of an instruction that the CPU lacks.
-pub struct Casualty {
+pub struct SigillDeath {
     name: String,
     missing: Missing,
 }
 
-impl Evidence {
+impl SigillLog {
     /// Takes a report of the form `illegal RIP NAME PROCESS`. Returns whether it was one.
     pub fn note_report(&mut self, report: &[u8]) -> bool {
         let text = String::from_utf8_lossy(report);
@@ -42,20 +42,23 @@ impl Evidence {
     }
 
     /// The last one. `killed` says that SIGILL ended the program itself.
-    pub fn casualty(&self, killed: bool) -> Option<Casualty> {
+    pub fn sigill_death(&self, killed: bool) -> Option<SigillDeath> {
         let explain = |(rip, name): &(u64, String)| {
             let is_there = |missing: &&Missing| [missing.rip(), missing.reported_rip].contains(rip);
-            Some(Casualty { name: name.clone(), missing: *self.missing.iter().rfind(is_there)? })
+            Some(SigillDeath { name: name.clone(), missing: *self.missing.iter().rfind(is_there)? })
         };
         if killed && self.deaths.is_empty() {
             // Linux logs nothing when a crash handler raises the signal again.
-            return Some(Casualty { name: "the program".into(), missing: *self.missing.last()? });
+            return Some(SigillDeath {
+                name: "the program".into(),
+                missing: *self.missing.last()?,
+            });
         }
         self.deaths.iter().rev().find_map(explain)
     }
 }
 
-impl fmt::Display for Casualty {
+impl fmt::Display for SigillDeath {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{} died of SIGILL: {}", self.name, self.missing)
     }

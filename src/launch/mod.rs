@@ -56,7 +56,7 @@ pub struct Finished {
     /// The last rule broken that `--asf-isa 2010` relaxes.
     pub relaxed_rule: Option<Rule>,
     /// The last process that died of an instruction that the CPU lacks.
-    pub casualty: Option<illegal::Casualty>,
+    pub sigill_death: Option<illegal::SigillDeath>,
     /// The last lines of the console, unless the user has seen them already.
     pub unseen_log: Vec<String>,
     /// Linux has lately said that it ran out of memory.

@@ -41,14 +41,14 @@ pub fn environment(seeded: bool, directory: &Path) -> Vec<OsString> {
 }
 
 /// Cuts input by its content alone, however it arrives.
-pub struct Pieces<I> {
+pub struct InputChunks<I> {
     chunks: std::iter::Fuse<I>,
     buffer: Vec<u8>,
     size: usize,
     single_lines: usize,
 }
 
-impl<I: Iterator<Item = Vec<u8>>> Pieces<I> {
+impl<I: Iterator<Item = Vec<u8>>> InputChunks<I> {
     /// No piece has more than `size` bytes. What is `typed` always goes line by line.
     pub fn new(chunks: I, size: usize, typed: bool) -> Self {
         let single_lines = if typed { usize::MAX } else { SINGLE_LINES };
@@ -56,7 +56,7 @@ impl<I: Iterator<Item = Vec<u8>>> Pieces<I> {
     }
 }
 
-impl<I: Iterator<Item = Vec<u8>>> Iterator for Pieces<I> {
+impl<I: Iterator<Item = Vec<u8>>> Iterator for InputChunks<I> {
     type Item = Vec<u8>;
 
     fn next(&mut self) -> Option<Vec<u8>> {
@@ -84,7 +84,7 @@ mod tests {
     fn pieces_do_not_depend_on_chunks() {
         let input = ["a long line\n", &"b\n".repeat(SINGLE_LINES + 2), "end"].concat();
         let cut = |chunk| -> Vec<_> {
-            Pieces::new(input.as_bytes().chunks(chunk).map(Vec::from), 8, false).collect()
+            InputChunks::new(input.as_bytes().chunks(chunk).map(Vec::from), 8, false).collect()
         };
         let pieces = cut(1);
         assert_eq!(pieces[..3], [&b"a long l"[..], b"ine\n", b"b\n"]);

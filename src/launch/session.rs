@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::console::{Console, Farewell};
-use super::illegal::Evidence;
+use super::console::{Console, ReportedEnd};
+use super::illegal::SigillLog;
 use super::{Ending, Error, Finished, Options};
 use crate::asf::Rule;
 use crate::boot::{AdvisedMemory, BootSpec, Kernel, unpacked_size};
@@ -33,7 +33,7 @@ struct Controlled {
     /// In lock step, it can hold the machine's thread.
     channel: Option<Arc<Channel>>,
     ending: Option<Ending>,
-    illegal: Evidence,
+    illegal: SigillLog,
 }
 
 impl Control {
@@ -212,7 +212,7 @@ impl<'a> Session<'a> {
             return Shutdown::Other(ending);
         }
         let failed = |error| Shutdown::Other(Ending::Failed(error));
-        match (outcome.end, self.console.take_farewell()) {
+        match (outcome.end, self.console.take_reported_end()) {
             _ if self.debugger.as_ref().is_some_and(Debugger::has_killed) => {
                 Shutdown::Other(Ending::Killed(libc::SIGKILL))
             }
@@ -220,11 +220,11 @@ impl<'a> Session<'a> {
             // QEMU's convention, of which an exit status keeps the low byte.
             (End::DebugExit(value), _) => Shutdown::Off((value as u8) << 1 | 1),
             (End::PowerOff | End::Stopped, _) => Shutdown::Off(0),
-            (_, Some(Farewell::Panic(reason))) => failed(Error::Panic(reason)),
-            (End::Halted, Some(Farewell::Orderly)) => Shutdown::Off(0),
+            (_, Some(ReportedEnd::Panic(reason))) => failed(Error::Panic(reason)),
+            (End::Halted, Some(ReportedEnd::Orderly)) => Shutdown::Off(0),
             (End::Halted, None) => failed(Error::Halted),
             // A triple fault is one of the ways in which Linux reboots.
-            (End::Reset, _) | (End::TripleFault { .. }, Some(Farewell::Orderly)) => {
+            (End::Reset, _) | (End::TripleFault { .. }, Some(ReportedEnd::Orderly)) => {
                 if self.time_left() == Some(Duration::ZERO) {
                     return Shutdown::Other(Ending::Timeout);
                 }
@@ -239,7 +239,7 @@ impl<'a> Session<'a> {
         let Self { stats, relaxed_rule, console, debugger, control, .. } = self;
         let killed = matches!(ending, Ending::Killed(libc::SIGILL));
         Finished {
-            casualty: control.0.lock().illegal.casualty(killed),
+            sigill_death: control.0.lock().illegal.sigill_death(killed),
             ending,
             stats,
             relaxed_rule,

@@ -13,7 +13,7 @@ use crate::trace::format::{Conflict, Region};
 const CANDIDATES: usize = 16;
 
 /// One abort by contention, by name.
-pub struct Clash {
+pub struct ContentionAbort {
     pub group: usize,
     /// The victim's byte and the winner's.
     pub data: [Datum; 2],
@@ -109,7 +109,7 @@ impl Contention {
         site: usize,
         region: &Region,
         conflict: &Conflict,
-    ) -> Clash {
+    ) -> ContentionAbort {
         let data = <[u64; 2]>::from(conflict.offsets()).map(|offset| {
             names.datum(region.stack, conflict.area, conflict.line.wrapping_add(offset))
         });
@@ -132,7 +132,7 @@ impl Contention {
         if let Some((cpu, _)) = conflict.winner {
             *group.wins.entry(cpu).or_default() += 1;
         }
-        Clash { group: number, data }
+        ContentionAbort { group: number, data }
     }
 
     /// The conflicts from the worst down, and the index there of each group.

@@ -51,15 +51,15 @@ pub fn read(
             }
             Record::Region(region) => {
                 let site = sites.add(&mut names, &region);
-                let clash = match &region.outcome {
+                let abort = match &region.outcome {
                     Outcome::Lost(conflict) => {
                         Some(contention.add(&mut names, site, &region, conflict))
                     }
                     _ => None,
                 };
-                timeline.add(&region, site, clash.as_ref().map(|clash| clash.group));
+                timeline.add(&region, site, abort.as_ref().map(|abort| abort.group));
                 if let Some(perfetto) = &mut perfetto {
-                    perfetto.add(&mut names, &region, clash.as_ref()).map_err(Error::Export)?;
+                    perfetto.add(&mut names, &region, abort.as_ref()).map_err(Error::Export)?;
                 }
             }
         }

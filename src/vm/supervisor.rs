@@ -38,7 +38,7 @@ pub trait Supervisor {
 
 /// What one supervisor has asked for.
 #[derive(Default)]
-struct Wishes {
+struct Requests {
     interpreted: bool,
     at_region_edges: bool,
     at_privilege_changes: bool,
@@ -49,7 +49,7 @@ struct Wishes {
 pub struct Controls<'a> {
     cpus: &'a mut Cpus,
     handle: &'a Handle,
-    wishes: &'a mut [Wishes],
+    requests: &'a mut [Requests],
     own: usize,
     fatal: &'a mut Option<(usize, Fatal)>,
 }
@@ -94,7 +94,7 @@ impl Controls<'_> {
 
     /// No vCPU moves to KVM any more. Tripwires need that.
     pub fn keep_interpreted(&mut self) {
-        self.wishes[self.own].interpreted = true;
+        self.requests[self.own].interpreted = true;
     }
 
     /// For [`Supervisor::start`].
@@ -110,12 +110,12 @@ impl Controls<'_> {
     /// Whether to hear of [`Pause::RegionOpened`] and [`Pause::RegionEnded`] for every region. An
     /// end that a supervisor brings about is recorded, but makes no pause.
     pub fn stop_at_regions(&mut self, stop: bool) {
-        self.wishes[self.own].at_region_edges = stop;
+        self.requests[self.own].at_region_edges = stop;
     }
 
     /// Whether to hear of [`Pause::Recorded`] at every change of privilege or address space.
     pub fn stop_at_privilege_changes(&mut self, stop: bool) {
-        self.wishes[self.own].at_privilege_changes = stop;
+        self.requests[self.own].at_privilege_changes = stop;
     }
 
     /// The records that the next [`Supervisor::after_turn`] will begin with.
@@ -125,8 +125,8 @@ impl Controls<'_> {
 
     /// Replaces this supervisor's tripwires. It hears of the others' too.
     pub fn set_tripwires(&mut self, tripwires: Tripwires) {
-        self.wishes[self.own].tripwires = tripwires;
-        let each = || self.wishes.iter().map(|wishes| &wishes.tripwires);
+        self.requests[self.own].tripwires = tripwires;
+        let each = || self.requests.iter().map(|requests| &requests.tripwires);
         let all = Tripwires {
             code: each().flat_map(|set| set.code.clone()).collect(),
             data: each().flat_map(|set| set.data.clone()).collect(),
@@ -138,7 +138,7 @@ impl Controls<'_> {
 /// All supervisors of a machine.
 pub(super) struct Supervisors {
     all: Vec<Box<dyn Supervisor>>,
-    wishes: Vec<Wishes>,
+    requests: Vec<Requests>,
     handle: Handle,
     ended: Vec<RegionEnd>,
     /// A vCPU that could not take the event that it was given.
@@ -147,11 +147,11 @@ pub(super) struct Supervisors {
 
 impl Supervisors {
     pub fn new(handle: Handle) -> Self {
-        Self { all: Vec::new(), wishes: Vec::new(), handle, ended: Vec::new(), fatal: None }
+        Self { all: Vec::new(), requests: Vec::new(), handle, ended: Vec::new(), fatal: None }
     }
 
     pub fn start(&mut self, cpus: &mut Cpus, all: Vec<Box<dyn Supervisor>>) {
-        self.wishes = all.iter().map(|_| Wishes::default()).collect();
+        self.requests = all.iter().map(|_| Requests::default()).collect();
         self.all = all;
         self.each(cpus, |supervisor, machine| supervisor.start(machine));
     }
@@ -169,7 +169,7 @@ impl Supervisors {
     }
 
     pub fn allow_native(&self) -> bool {
-        !self.wishes.iter().any(|wishes| wishes.interpreted)
+        !self.requests.iter().any(|requests| requests.interpreted)
     }
 
     pub fn each(
@@ -177,9 +177,9 @@ impl Supervisors {
         cpus: &mut Cpus,
         mut call: impl FnMut(&mut dyn Supervisor, &mut Controls),
     ) {
-        let Self { all, wishes, handle, fatal, .. } = self;
+        let Self { all, requests, handle, fatal, .. } = self;
         for (own, supervisor) in all.iter_mut().enumerate() {
-            call(&mut **supervisor, &mut Controls { cpus, handle, wishes, own, fatal });
+            call(&mut **supervisor, &mut Controls { cpus, handle, requests, own, fatal });
         }
     }
 
@@ -195,8 +195,11 @@ impl Supervisors {
             }
             let own_manner = Manner {
                 exact: manner.exact || limit.is_some(),
-                at_region_edges: self.wishes.iter().any(|wishes| wishes.at_region_edges),
-                at_privilege_changes: self.wishes.iter().any(|wishes| wishes.at_privilege_changes),
+                at_region_edges: self.requests.iter().any(|requests| requests.at_region_edges),
+                at_privilege_changes: self
+                    .requests
+                    .iter()
+                    .any(|requests| requests.at_privilege_changes),
                 ..manner
             };
             let mut stretch = left.min(limit.unwrap_or(u64::MAX));

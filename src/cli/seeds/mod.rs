@@ -1,6 +1,6 @@
 //! `--seed` and `--seeds`, and what the user is told about a range.
 
-mod line;
+mod command_line;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::env;
@@ -10,7 +10,7 @@ use std::os::unix::process::ExitStatusExt;
 
 use clap::Args;
 
-pub use self::line::Line;
+pub use self::command_line::CommandLine;
 use super::outputs::StatsFile;
 use super::{FAILED, TIMED_OUT, print, say};
 use crate::host::signals::die_of;
@@ -60,7 +60,7 @@ fn parse_range(text: &str) -> Result<RangeInclusive<u64>, String> {
 
 /// What the seeds have come to so far.
 struct Tally {
-    line: Line,
+    line: CommandLine,
     input: Input,
     running: BTreeSet<u64>,
     /// Failures wait here for the seeds before them, so that they come out in order.
@@ -129,7 +129,7 @@ pub(super) fn explore(
     range: RangeInclusive<u64>,
     stats: StatsFile,
 ) -> Result<u8, super::Error> {
-    let (line, input) = (Line::new(env::args_os())?, Input::inherited());
+    let (line, input) = (CommandLine::new(env::args_os())?, Input::inherited());
     let total = u128::from(range.end() - range.start()) + 1;
     let command = line.clone();
     let events = seeds::start(options, range, &input, move |seed| command.words(Some(seed)))?;

@@ -17,7 +17,7 @@ pub use self::network::Network;
 pub use self::transport::Transport;
 
 /// Called on any thread when a device has something to [`VirtioDevice::receive`].
-pub type Bell = Box<dyn Fn() + Send>;
+pub type Notifier = Box<dyn Fn() + Send>;
 
 /// What is behind a transport.
 pub trait VirtioDevice: Send {
@@ -43,7 +43,7 @@ pub trait VirtioDevice: Send {
     fn receive_queue(&self) -> Option<usize> {
         None
     }
-    fn connect(&mut self, _bell: Bell) {}
+    fn connect(&mut self, _notifier: Notifier) {}
     /// The next message that has arrived.
     fn receive(&mut self) -> Option<Vec<u8>> {
         None

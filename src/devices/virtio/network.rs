@@ -7,7 +7,7 @@ use std::thread;
 
 use parking_lot::Mutex;
 
-use super::{Bell, VirtioDevice};
+use super::{Notifier, VirtioDevice};
 
 const HAS_ADDRESS: u64 = 1 << 5;
 /// It precedes each frame. Without offloads, all that it says is that the frame has one buffer.
@@ -20,21 +20,22 @@ pub struct Network {
     link: Arc<File>,
     address: [u8; 6],
     arrived: mpsc::Receiver<Vec<u8>>,
-    bell: Arc<Mutex<Option<Bell>>>,
+    notifier: Arc<Mutex<Option<Notifier>>>,
 }
 
 impl Network {
     /// The thread that reads `link` ends at the first frame after the device is dropped.
     pub fn new(link: File, address: [u8; 6]) -> io::Result<Self> {
-        let (link, bell) = (Arc::new(link), Arc::new(Mutex::new(None::<Bell>)));
+        let (link, notifier) = (Arc::new(link), Arc::new(Mutex::new(None::<Notifier>)));
         let (sender, arrived) = mpsc::sync_channel(BACKLOG);
-        let device = Self { link: Arc::clone(&link), address, arrived, bell: Arc::clone(&bell) };
+        let device =
+            Self { link: Arc::clone(&link), address, arrived, notifier: Arc::clone(&notifier) };
         thread::Builder::new().name("network".into()).spawn(move || {
             let mut frame = vec![0; LONGEST_FRAME];
             loop {
                 match (&*link).read(&mut frame) {
                     Ok(len @ 1..) if sender.send([&HEADER, &frame[..len]].concat()).is_ok() => {
-                        bell.lock().iter().for_each(|ring| ring());
+                        notifier.lock().iter().for_each(|notify| notify());
                     }
                     Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                     end => return log::debug!("the network link has ended: {end:?}"),
@@ -77,8 +78,8 @@ impl VirtioDevice for Network {
         Some(0)
     }
 
-    fn connect(&mut self, bell: Bell) {
-        *self.bell.lock() = Some(bell);
+    fn connect(&mut self, notifier: Notifier) {
+        *self.notifier.lock() = Some(notifier);
     }
 
     fn receive(&mut self) -> Option<Vec<u8>> {

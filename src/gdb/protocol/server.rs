@@ -59,13 +59,13 @@ pub fn serve(events: &Receiver<Event>, remote: &Remote) {
 fn attach(mut link: Link, remote: &Remote) -> Result<(Stub, Guest), Box<dyn Error>> {
     let (ready, stopped) = mpsc::channel();
     remote.tell(|inferior| inferior.attach(ready));
-    let profile = loop {
+    let info = loop {
         match stopped.recv_timeout(KEEP_ALIVE) {
             Err(RecvTimeoutError::Timeout) => link.keep_alive()?,
             other => break other?,
         }
     };
-    let mut guest = Guest::new(remote.clone(), profile);
+    let mut guest = Guest::new(remote.clone(), info);
     let stub = GdbStub::builder(link).packet_buffer_size(PACKET_SIZE).build()?;
     Ok((stub.run_state_machine(&mut guest)?, guest))
 }

@@ -14,23 +14,23 @@ use gdbstub::target::ext::thread_extra_info::{ThreadExtraInfo, ThreadExtraInfoOp
 use gdbstub::target::{Target, TargetError, TargetResult};
 
 use super::arch::{Image, Number, X86};
-use crate::gdb::inferior::{Gone, Inferior, Profile, Remote};
-use crate::gdb::pace::{Orders, Step};
+use crate::gdb::breakpoints::watch;
+use crate::gdb::inferior::{Gone, Inferior, Remote, TargetInfo};
 use crate::gdb::registers::Layout;
-use crate::gdb::tripwires::watch;
+use crate::gdb::schedule::{ResumeActions, Step};
 use crate::vm::Watch;
 
 pub struct Guest {
     pub remote: Remote,
-    profile: Profile,
+    info: TargetInfo,
     layout: Layout,
-    orders: Orders,
+    actions: ResumeActions,
 }
 
 impl Guest {
-    pub fn new(remote: Remote, profile: Profile) -> Self {
-        let layout = Layout::new(profile.arch, profile.auxv.is_some());
-        Self { remote, profile, layout, orders: Orders::default() }
+    pub fn new(remote: Remote, info: TargetInfo) -> Self {
+        let layout = Layout::new(info.arch, info.auxv.is_some());
+        Self { remote, info, layout, actions: ResumeActions::default() }
     }
 
     /// Does something with a thread's vCPU. gdb gets an error for `None`.
@@ -47,18 +47,19 @@ impl Guest {
     }
 
     fn step(&mut self, thread: Tid, range: Range<u64>) -> Result<(), Gone> {
-        self.orders.step = Some(Step { thread, range });
+        self.actions.step = Some(Step { thread, range });
         self.set_resume_action_continue(thread, None)
     }
 
     fn set_breakpoint(&self, address: u64, wanted: bool) -> TargetResult<bool, Self> {
-        self.remote.tell(move |inferior| inferior.state.tripwires.set_breakpoint(address, wanted));
+        self.remote
+            .tell(move |inferior| inferior.state.breakpoints.set_breakpoint(address, wanted));
         Ok(true)
     }
 
     fn set_watch(&self, watch: Option<Watch>, wanted: bool) -> TargetResult<bool, Self> {
         let Some(watch) = watch else { return Ok(false) };
-        self.remote.tell(move |inferior| inferior.state.tripwires.set_watch(watch, wanted));
+        self.remote.tell(move |inferior| inferior.state.breakpoints.set_watch(watch, wanted));
         Ok(true)
     }
 }
@@ -89,7 +90,7 @@ impl Target for Guest {
     }
 
     fn support_auxv(&mut self) -> Option<AuxvOps<'_, Self>> {
-        self.profile.auxv.is_some().then_some(self)
+        self.info.auxv.is_some().then_some(self)
     }
 
     supports! {
@@ -126,7 +127,7 @@ impl MultiThreadBase for Guest {
     }
 
     fn list_active_threads(&mut self, found: &mut dyn FnMut(Tid)) -> Result<(), Gone> {
-        (1..=self.profile.cpus).filter_map(Tid::new).for_each(found);
+        (1..=self.info.cpus).filter_map(Tid::new).for_each(found);
         Ok(())
     }
 
@@ -165,18 +166,18 @@ impl ThreadExtraInfo for Guest {
 /// A vCPU has no signals, so those that gdb passes are dropped.
 impl MultiThreadResume for Guest {
     fn resume(&mut self) -> Result<(), Gone> {
-        let orders = std::mem::take(&mut self.orders);
-        self.remote.tell(|inferior| inferior.resume(orders));
+        let actions = std::mem::take(&mut self.actions);
+        self.remote.tell(|inferior| inferior.resume(actions));
         Ok(())
     }
 
     fn clear_resume_actions(&mut self) -> Result<(), Gone> {
-        self.orders = Orders::default();
+        self.actions = ResumeActions::default();
         Ok(())
     }
 
     fn set_resume_action_continue(&mut self, thread: Tid, _: Option<Signal>) -> Result<(), Gone> {
-        self.orders.named.push(thread);
+        self.actions.named.push(thread);
         Ok(())
     }
 
@@ -206,7 +207,7 @@ impl MultiThreadRangeStepping for Guest {
 
 impl MultiThreadSchedulerLocking for Guest {
     fn set_resume_action_scheduler_lock(&mut self) -> Result<(), Gone> {
-        self.orders.locked = true;
+        self.actions.locked = true;
         Ok(())
     }
 }
@@ -267,7 +268,7 @@ impl MonitorCmd for Guest {
 
 impl Auxv for Guest {
     fn get_auxv(&self, offset: u64, length: usize, to: &mut [u8]) -> TargetResult<usize, Self> {
-        Ok(part(self.profile.auxv.as_ref().ok_or(())?, offset, length, to))
+        Ok(part(self.info.auxv.as_ref().ok_or(())?, offset, length, to))
     }
 }
 

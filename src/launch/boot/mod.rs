@@ -1,8 +1,8 @@
 //! Boots a kernel with its serial console on asfvm's standard input and output.
 
 mod hardware;
+mod seeded_input;
 mod shell;
-mod typist;
 
 use std::fs::File;
 use std::io::{Read, stdout};
@@ -12,7 +12,7 @@ use std::thread;
 use std::time::Duration;
 
 pub use self::hardware::{Disk, Error as HardwareError, Hardware};
-use self::typist::Typist;
+use self::seeded_input::SeededInput;
 use super::session::{Control, Guest, LINUX_DEFAULTS, Session, Shutdown};
 use super::{Ending, Error, Finished, Options};
 use crate::boot::{Kernel, decompressed_size};
@@ -77,7 +77,7 @@ pub fn boot(
     }
     let input = read_input(&session.control, raw_mode.is_some(), options.seed.is_some());
     match options.seed {
-        Some(_) => session.supervisors.push(Box::new(Typist::new(input, &session))),
+        Some(_) => session.supervisors.push(Box::new(SeededInput::new(input, &session))),
         None => relay_input(input, session.control.clone()),
     }
     let ending = loop {
@@ -110,7 +110,7 @@ fn read_input(control: &Control, has_escape_key: bool, seeded: bool) -> Receiver
     let quit = control.clone();
     thread::spawn(move || {
         let mut escape_key = EscapeKey::default();
-        for keys in typist::input(seeded) {
+        for keys in seeded_input::input(seeded) {
             match if has_escape_key { escape_key.filter(&keys) } else { Some(keys) } {
                 Some(keys) => _ = typed.send(keys),
                 None => return quit.end(Ending::Exited(0)),

@@ -13,7 +13,7 @@ use rustix::termios::{SpecialCodeIndex, Termios};
 use crate::devices::channel::{Channel, Stream, WINDOW_SIZE};
 use crate::host::stdio::{self, Output};
 use crate::host::terminal::{self, END_OF_FILE, RawMode};
-use crate::launch::replay::Pieces;
+use crate::launch::replay::InputChunks;
 use crate::launch::{Ending, Error};
 
 /// What the program's standard input is like.
@@ -96,7 +96,7 @@ impl Streams {
 
     fn relay_input(&self, channel: &Channel, typed_interrupt: &AtomicBool) {
         let chunks = std::iter::from_fn(stdio::read_input);
-        let mut pieces = Pieces::new(chunks, WINDOW_SIZE, stdin().is_terminal());
+        let mut pieces = InputChunks::new(chunks, WINDOW_SIZE, stdin().is_terminal());
         let mut next = || match self {
             Self::OutputOnly => None,
             Self::OnDemand => channel.await_reader(Stream::Stdin).then(|| pieces.next())?,

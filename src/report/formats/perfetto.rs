@@ -7,7 +7,7 @@ use std::io::{self, Write};
 use serde_json::{Value, json};
 
 use crate::observe::{CAUSES, cause_index};
-use crate::report::contention::{Clash, sharing};
+use crate::report::contention::{ContentionAbort, sharing};
 use crate::report::names::Names;
 use crate::trace::format::{Outcome, Region};
 
@@ -53,7 +53,7 @@ impl<'a> Perfetto<'a> {
         &mut self,
         names: &mut Names,
         region: &Region,
-        clash: Option<&Clash>,
+        abort: Option<&ContentionAbort>,
     ) -> io::Result<()> {
         let site = names.stack(region.stack).place;
         let site = names.location(site);
@@ -68,10 +68,12 @@ impl<'a> Perfetto<'a> {
         let (category, length) = (cause.unwrap_or("commit"), region.ended - region.began);
         self.event(region.cpu, json!({ "ph": "X", "cat": category, "name": name, "ts": region.began, "dur": length, "args": args }))?;
 
-        let (Outcome::Lost(conflict), Some(clash)) = (region.outcome, clash) else { return Ok(()) };
+        let (Outcome::Lost(conflict), Some(abort)) = (region.outcome, abort) else {
+            return Ok(());
+        };
         let Some((cpu, stack)) = conflict.winner else { return Ok(()) };
         let winner = names.stack(stack).place;
-        let [lost, won] = clash.data.map(|datum| names.variable(datum).to_string());
+        let [lost, won] = abort.data.map(|datum| names.variable(datum).to_string());
         let args = json!({
             "sharing": sharing(conflict.is_true_sharing()),
             "winner": names.location(winner).to_string(),

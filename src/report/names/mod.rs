@@ -2,14 +2,14 @@
 
 pub mod binaries;
 mod kernel_modules;
+mod library_code;
 pub mod location;
-mod toolkit;
 
 use std::collections::{BTreeSet, HashMap};
 
 use self::binaries::{Binaries, Mapping};
+use self::library_code::is_library_code;
 use self::location::{Location, Variable};
-use self::toolkit::is_toolkit;
 use super::words::printable;
 use crate::symbols::{SourceLine, demangle};
 use crate::trace::format::{Area, DEPTH, Definition, Frame, Image};
@@ -118,7 +118,7 @@ impl Names {
             self.lines(address, mapping).into_iter().map(move |location| (location, mapping))
         });
         let lines: Vec<_> = lines.collect();
-        let mut users = lines.iter().filter(|(location, _)| !is_toolkit(location));
+        let mut users = lines.iter().filter(|(location, _)| !is_library_code(location));
         let (location, mapping) = users.next().unwrap_or(&lines[0]);
         self.explain(location, *mapping);
         let resolved = Resolved {
@@ -172,7 +172,7 @@ impl Names {
                 "{path} has changed or gone since the trace, so its code has no names. Trace \
                  again, or give --symbols the old file."
             ),
-            Some(Some(binary)) if !binary.has_lines() && !is_toolkit(location) => {
+            Some(Some(binary)) if !binary.has_lines() && !is_library_code(location) => {
                 format!("{path} has no line numbers. Build it with -g, and do not strip it.")
             }
             Some(Some(_)) => return,

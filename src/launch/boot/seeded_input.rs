@@ -1,6 +1,6 @@
 //! Console input for a seeded `boot`, typed at moments that the guest's own behaviour decides.
 //!
-//! Nothing on a serial line says that the guest wants input, so the typist does as a person would:
+//! Nothing on a serial line says that the guest wants input, so this does as a person would:
 //! it waits until the guest has fallen silent. The machine then stands still until the host has the
 //! next line. Keys from a terminal cannot be repeated anyway, and go in as they come.
 
@@ -13,7 +13,7 @@ use crate::devices::Listening;
 use crate::host::progress::Progress;
 use crate::host::stdio;
 use crate::launch::console::{Console, PANIC_SILENCE};
-use crate::launch::replay::Pieces;
+use crate::launch::replay::InputChunks;
 use crate::launch::session::{Control, Session};
 use crate::vm::{Controls, Supervisor};
 use crate::x86::bits::rflags;
@@ -32,13 +32,13 @@ const PIECE: usize = 4095;
 pub fn input(seeded: bool) -> Box<dyn Iterator<Item = Vec<u8>>> {
     let chunks = iter::from_fn(stdio::read_input);
     if seeded && !stdin().is_terminal() {
-        Box::new(Pieces::new(chunks, PIECE, false))
+        Box::new(InputChunks::new(chunks, PIECE, false))
     } else {
         Box::new(chunks)
     }
 }
 
-pub struct Typist {
+pub struct SeededInput {
     /// `None` after the end of input.
     input: Option<Receiver<Vec<u8>>>,
     from_terminal: bool,
@@ -51,7 +51,7 @@ pub struct Typist {
     listening_since: u64,
 }
 
-impl Typist {
+impl SeededInput {
     pub fn new(input: Receiver<Vec<u8>>, session: &Session) -> Self {
         Self {
             input: Some(input),
@@ -80,13 +80,14 @@ impl Typist {
     }
 }
 
-impl Supervisor for Typist {
+impl Supervisor for SeededInput {
     fn start(&mut self, _: &mut Controls) {
         (self.last_output.1, self.listening_since) = (0, 0);
     }
 
     fn poll(&mut self, machine: &mut Controls) {
-        let deaf = (0..machine.cpu_count()).all(|id| machine.cpu(id).rflags() & rflags::IF == 0);
+        let interrupts_off =
+            (0..machine.cpu_count()).all(|id| machine.cpu(id).rflags() & rflags::IF == 0);
         let (platform, idle) = (machine.platform(), machine.is_idle());
         let (now, next_timer) = (platform.clock().nanos(), platform.next_deadline());
         let written = self.console.written();
@@ -106,7 +107,7 @@ impl Supervisor for Typist {
             _ if !self.unsent.is_empty() || self.input.is_none() => {}
             Listening::No => {}
             // It has halted for good.
-            _ if idle && deaf => {}
+            _ if idle && interrupts_off => {}
             // The guest's idle time passes at the pace of the person at the terminal.
             _ if self.from_terminal && idle => {
                 let (began, sleep) = (Instant::now(), next_timer.saturating_sub(now).min(SECOND));

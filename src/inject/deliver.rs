@@ -10,7 +10,7 @@ use crate::x86::exception::{Event, Exception, vector};
 const FROM_USER: u32 = 1 << 2;
 
 /// Returns false, and does nothing, if the vCPU has the event masked.
-pub fn strike(machine: &mut Controls, id: usize, action: Action) -> bool {
+pub fn deliver(machine: &mut Controls, id: usize, action: Action) -> bool {
     let cpu = machine.cpu(id);
     match action {
         Action::Interrupt(wanted) => {

@@ -20,14 +20,14 @@ const REFUSED: [(&str, &str); 3] = [
 ];
 
 #[derive(Clone)]
-pub struct Line {
+pub struct CommandLine {
     /// asfvm, as the user called it.
     program: OsString,
     subcommand: OsString,
     rest: Vec<OsString>,
 }
 
-impl Line {
+impl CommandLine {
     /// `words` are a command line that has been parsed already.
     pub fn new(words: impl Iterator<Item = OsString>) -> Result<Self, Error> {
         Self::keeping(words, |name, value| {
@@ -96,7 +96,7 @@ mod tests {
     use super::*;
 
     fn repeat(line: &str) -> String {
-        let line = Line::new(line.split('|').map(OsString::from)).unwrap();
+        let line = CommandLine::new(line.split('|').map(OsString::from)).unwrap();
         String::from_utf8(line.quoted(Some(7), Some(Path::new("/my input")))).unwrap()
     }
 

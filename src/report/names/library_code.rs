@@ -19,7 +19,7 @@ const FOLDERS: &str =
 /// Beginnings of file names.
 const LIBRARIES: &str = "libc.so libstdc++.so libgcc_s.so libpthread.so ld-linux";
 
-pub fn is_toolkit(Location { function, file, module, .. }: &Location) -> bool {
+pub fn is_library_code(Location { function, file, module, .. }: &Location) -> bool {
     let function = function.as_deref().unwrap_or_default().trim_start_matches('<');
     let plain = function.split(['.', '<']).next().unwrap_or_default();
     let file = file.as_deref().unwrap_or_default();

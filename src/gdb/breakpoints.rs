@@ -23,7 +23,7 @@ pub fn watch(at: u64, len: u64, kind: WatchKind) -> Option<Watch> {
 }
 
 #[derive(Default)]
-pub struct Requested {
+pub struct Breakpoints {
     pub set: Tripwires,
     /// What the kernel has done to a watched byte of the program, which has not run since.
     pub deferred: Option<Access>,
@@ -41,7 +41,7 @@ fn change<T: PartialEq>(all: &mut Vec<T>, one: T, wanted: bool) {
     }
 }
 
-impl Requested {
+impl Breakpoints {
     pub fn set_breakpoint(&mut self, address: u64, wanted: bool) {
         change(&mut self.set.code, address, wanted);
     }
@@ -72,21 +72,21 @@ impl Requested {
 impl Inferior<'_, '_> {
     /// Whether gdb has a breakpoint on the instruction at `code`.
     pub(super) fn has_breakpoint(&mut self, id: usize, code: u64) -> bool {
-        let (wanted, behind) = (&self.state.tripwires.set.code, code.wrapping_add(1));
+        let (wanted, behind) = (&self.state.breakpoints.set.code, code.wrapping_add(1));
         let is_exact = wanted.contains(&code);
         if !is_exact && wanted.contains(&behind) && self.read(id, code, 1) == [LOCK] {
-            self.state.tripwires.behind_lock.insert(behind);
+            self.state.breakpoints.behind_lock.insert(behind);
             return true;
         }
         if is_exact {
-            self.state.tripwires.behind_lock.remove(&behind);
+            self.state.breakpoints.behind_lock.remove(&behind);
         }
         is_exact
     }
 
     /// Where gdb is to see an instruction that begins at `rip`.
     pub(super) fn shown_ip(&mut self, id: usize, rip: u64) -> u64 {
-        let is_known = self.state.tripwires.behind_lock.contains(&rip.wrapping_add(1));
+        let is_known = self.state.breakpoints.behind_lock.contains(&rip.wrapping_add(1));
         rip + u64::from(is_known && rip < u64::MAX && self.read(id, rip, 1) == [LOCK])
     }
 
