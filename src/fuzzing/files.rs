@@ -1,62 +1,67 @@
 //! FUSE requests at a scratch tree, of which only one folder may change.
 
-use std::fs;
-use std::os::unix::fs::{MetadataExt, symlink};
-
 use arbitrary::Unstructured;
 
 use super::{Outcome, number};
-use crate::devices::VirtioDevice;
-use crate::share::Share;
+use crate::share::testbed::opcode::*;
+use crate::share::testbed::{Guest, pack};
 
-const NAMES: [&str; 11] =
-    ["rw", "ro", "file", "up", "out", "new", "..", ".", "", "../ro", "up/file"];
-const LOOKUP: u64 = 1;
-const INIT: u64 = 26;
-/// The guest may fill the disk under its folder, which would only slow the fuzzer down.
-const FALLOCATE: u64 = 43;
+const NAMES: [&str; 12] =
+    ["rw", "ro", "file", "up", "out", "fifo", "new", "..", ".", "", "../ro", "up/file"];
+
+/// How many words a sound request has before its names.
+fn words_before_names(opcode: u32) -> usize {
+    match opcode {
+        LOOKUP | SYMLINK | UNLINK | RMDIR => 0,
+        MKDIR | LINK | RENAME => 1,
+        MKNOD | CREATE | RENAME2 | TMPFILE => 2,
+        _ => 11,
+    }
+}
 
 pub fn requests(input: &mut Unstructured) -> Outcome {
-    let folder = tempfile::tempdir().unwrap();
-    let top = folder.path().canonicalize().unwrap();
-    let guarded = ["", "root", "root/ro", "root/ro/file", "file"].map(|name| top.join(name));
-    ["root/ro", "root/rw"].iter().for_each(|name| fs::create_dir_all(top.join(name)).unwrap());
-    for name in ["root/ro/file", "root/rw/file", "file"] {
-        fs::write(top.join(name), name).unwrap();
+    let mut guest = Guest::new();
+    for path in ["ro/file", "rw/file", "rw/up", "rw/out", "rw/fifo"] {
+        guest.node(path).unwrap();
     }
-    symlink("../ro", top.join("root/rw/up")).unwrap();
-    symlink("../../file", top.join("root/rw/out")).unwrap();
-    let state = || {
-        guarded.each_ref().map(|path| {
-            let about = path.symlink_metadata().unwrap();
-            let entries = fs::read_dir(path).into_iter().flatten().count();
-            let changed = (about.mtime(), about.ctime(), about.ctime_nsec());
-            (about.mode(), about.nlink(), changed, entries, fs::read(path).ok())
-        })
-    };
-    let before = state();
+    let before = guest.protected();
+    let outcome = send_all(&mut guest, input);
+    assert_eq!(guest.protected(), before, "something outside the writable folder has changed");
+    outcome
+}
 
-    let mut share = Share::of(&top.join("root"), &[top.join("root/rw")]).unwrap();
-    let mut ask = |opcode: u64, node, words: &[u64], names: &[&str], room| {
-        let mut request =
-            bytemuck::cast_slice(&[&[opcode << 32, 0, node, 0, 0], words].concat()).to_vec();
-        names.iter().for_each(|name| request.extend(name.bytes().chain([0])));
-        share.serve(&request, room);
-    };
-    ask(INIT, 0, &[38 << 32 | 7, 0], &[], 4096);
-    for (node, name) in [(1, "rw"), (1, "ro"), (2, "file"), (2, "up"), (2, "out"), (3, "file")] {
-        ask(LOOKUP, node, &[], &[name], 4096);
-    }
+fn send_all(guest: &mut Guest, input: &mut Unstructured) -> Outcome {
     while !input.is_empty() {
-        let (opcode, node) = (input.int_in_range(0..=50)?, input.int_in_range(0..=15)?);
-        let words = (0..input.choose_index(12)?).map(|_| number(input));
-        let mut words = words.collect::<Result<Vec<_>, _>>()?;
+        let (opcode, node) = (input.int_in_range(0..=TMPFILE + 1)?, input.int_in_range(0..=12)?);
+        let count =
+            if input.ratio(1, 8)? { input.choose_index(12)? } else { words_before_names(opcode) };
+        // The small numbers are the nodes and handles that exist.
+        let word = |_| if input.ratio(2, 3)? { input.int_in_range(0..=12) } else { number(input) };
+        let mut words = (0..count).map(word).collect::<Result<Vec<_>, _>>()?;
+        // The guest may fill the disk under its folder, which would only slow the fuzzer down.
         if let (FALLOCATE, Some(length)) = (opcode, words.get_mut(2)) {
             *length %= 1 << 16;
         }
         let names = [*input.choose(&NAMES)?, *input.choose(&NAMES)?];
-        ask(opcode, node, &words, &names, *input.choose(&[4096, 0, 17, 100])?);
+        guest.room = *input.choose(&[4096, 0, 17, 100])?;
+        // A second INIT would only forget every node.
+        if opcode != INIT || input.ratio(1, 16)? {
+            _ = guest.ask(opcode, node, &pack(&words, &[]), &names);
+        }
     }
-    assert!(state() == before, "something outside the writable folder has changed");
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn random_requests_change_nothing_outside_the_writable_folder() {
+        for seed in 0..256 {
+            let mut input = vec![0; 6000];
+            fastrand::Rng::with_seed(seed).fill(&mut input);
+            _ = requests(&mut Unstructured::new(&input));
+        }
+    }
 }

@@ -26,12 +26,12 @@ const FREE: &[c_long] = {
         SYS_read, SYS_write, SYS_readv, SYS_writev, SYS_pread64, SYS_pwrite64, SYS_lseek, SYS_close,
         SYS_dup, SYS_dup2, SYS_dup3, SYS_fcntl, SYS_flock, SYS_fstat, SYS_fstatfs, SYS_fsync,
         SYS_fdatasync, SYS_ftruncate, SYS_fallocate, SYS_fchmod, SYS_getdents64, SYS_poll, SYS_ppoll,
-        SYS_pipe2, SYS_eventfd2,
+        SYS_pipe2, SYS_eventfd2, SYS_pwritev2,
         // Paths, for the host's files and the boot cache.
         SYS_open, SYS_openat, SYS_stat, SYS_lstat, SYS_newfstatat, SYS_statx, SYS_access,
         SYS_faccessat, SYS_faccessat2, SYS_readlink, SYS_readlinkat, SYS_getcwd, SYS_umask, SYS_mkdir,
         SYS_mkdirat, SYS_mknodat, SYS_linkat, SYS_symlinkat, SYS_unlink, SYS_unlinkat, SYS_rename,
-        SYS_renameat, SYS_renameat2, SYS_fchmodat, SYS_fchownat, SYS_utimensat,
+        SYS_renameat, SYS_renameat2, SYS_fchmodat, SYS_fchownat, SYS_utimensat, SYS_openat2,
         // The debugger's socket, which is listening already, and the pair that signals come by.
         SYS_accept4, SYS_recvfrom, SYS_sendto, SYS_setsockopt, SYS_shutdown, SYS_socketpair,
         // Memory and threads. A second filter deals with clone3.

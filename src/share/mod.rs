@@ -4,8 +4,12 @@
 //! reach and change; the rest translates between it and the protocol.
 
 mod change;
+mod held;
 mod nodes;
+mod rights;
 mod session;
+#[cfg(any(test, fuzzing))]
+pub mod testbed;
 #[cfg(test)]
 mod tests;
 mod tree;
@@ -81,7 +85,8 @@ impl Share {
 
     fn answer(&mut self, request: &mut Request, room: usize) -> Result<Vec<u8>, Errno> {
         if request.opcode == opcode::INIT {
-            let answer = wire::negotiate(request)?;
+            // A seeded run must not depend on the attributes of files that it merely lists.
+            let answer = wire::negotiate(request, self.steady.is_none())?;
             self.session = Some(Session::new(most_open_files(), View::new(self.steady.clone())));
             return Ok(answer);
         }

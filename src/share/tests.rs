@@ -1,82 +1,17 @@
 //! Requests that no honest kernel would send, and some that it would, at a scratch tree.
 
-use std::collections::BTreeMap;
 use std::fs;
 use std::os::unix::fs::{MetadataExt, symlink};
 
-use proptest::prelude::*;
-use rustix::fs::{CWD, FileType, mknodat};
-use tempfile::TempDir;
-
+use super::testbed::{Guest, ROOT, words};
 use super::wire::opcode::*;
 use super::wire::pack;
 use super::*;
 
-const ROOT: u64 = 1;
 const READ_WRITE: u32 = 2;
 const SETXATTR: u32 = 21;
 
-/// A guest whose root is `shared` in a scratch folder, with `/rw` writable. Every link in it
-/// leads to somewhere in that folder.
-struct Guest {
-    folder: TempDir,
-    share: Share,
-}
-
-fn words(bytes: &[u8]) -> Vec<u64> {
-    bytes.chunks_exact(8).map(bytemuck::pod_read_unaligned).collect()
-}
-
 impl Guest {
-    fn unmounted() -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        let top = folder.path().canonicalize().unwrap();
-        let root = top.join("shared");
-        for directory in ["ro", "rw", "rw2", "proc"] {
-            fs::create_dir_all(root.join(directory)).unwrap();
-            fs::write(root.join(directory).join("file"), directory).unwrap();
-        }
-        fs::write(top.join("file"), "outside").unwrap();
-        symlink("../ro", root.join("rw/up")).unwrap();
-        symlink(top.join("file"), root.join("rw/out")).unwrap();
-        mknodat(CWD, root.join("rw/fifo"), FileType::Fifo, 0o600.into(), 0).unwrap();
-        Self { folder, share: Share::of(&root, &[root.join("rw")]).unwrap() }
-    }
-
-    fn new() -> Self {
-        let mut guest = Self::unmounted();
-        guest.ask(INIT, 0, &pack(&[], &[7, 38, 0, 0]), &[]).unwrap();
-        guest
-    }
-
-    fn host(&self, path: &str) -> PathBuf {
-        self.folder.path().join("shared").join(path)
-    }
-
-    fn ask(
-        &mut self,
-        opcode: u32,
-        node: u64,
-        fixed: &[u8],
-        names: &[&str],
-    ) -> Result<Vec<u8>, Errno> {
-        let mut request =
-            [&pack(&[], &[0, opcode])[..], &pack(&[77, node, 0, 0], &[]), fixed].concat();
-        names.iter().for_each(|name| request.extend(name.bytes().chain([0])));
-        let answer = self.share.serve(&request, 4096);
-        let header = words(&answer[..16]);
-        assert_eq!((header[0] as u32 as usize, header[1]), (answer.len(), 77));
-        match (header[0] >> 32) as i32 {
-            0 => Ok(answer[16..].into()),
-            error => Err(Errno::from_raw_os_error(-error)),
-        }
-    }
-
-    fn node(&mut self, path: &str) -> Result<u64, Errno> {
-        path.split('/')
-            .try_fold(ROOT, |at, name| Ok(words(&self.ask(LOOKUP, at, &[], &[name])?)[0]))
-    }
-
     fn open(&mut self, node: u64, flags: u32) -> Result<u64, Errno> {
         Ok(words(&self.ask(OPEN, node, &pack(&[], &[flags, 0]), &[])?)[0])
     }
@@ -101,21 +36,6 @@ impl Guest {
     fn set(&mut self, node: u64, valid: u64, handle: u64) -> Result<Vec<u8>, Errno> {
         let fields = pack(&[valid, handle, 0, 0, 0, 0, 0], &[0, 0, 0, 0o6777, 0, 0, 0, 0]);
         self.ask(SETATTR, node, &fields, &[])
-    }
-
-    /// All that is known about each file outside `/rw`.
-    fn protected(&self) -> BTreeMap<PathBuf, String> {
-        let (mut found, mut pending) = (BTreeMap::new(), vec![self.folder.path().to_owned()]);
-        while let Some(path) = pending.pop() {
-            let about = path.symlink_metadata().unwrap();
-            let entries =
-                fs::read_dir(&path).into_iter().flatten().map(|entry| entry.unwrap().path());
-            pending.extend(entries.filter(|path| *path != self.host("rw")));
-            let times = (about.mtime(), about.mtime_nsec(), about.ctime(), about.ctime_nsec());
-            let state = format!("{:?}", (about.mode(), about.nlink(), times, fs::read(&path).ok()));
-            found.insert(path, state);
-        }
-        found
     }
 }
 
@@ -233,6 +153,9 @@ fn a_node_follows_its_file() {
     // A read-only node stays with its path.
     let program = guest.node("ro/file").unwrap();
     fs::rename(guest.host("rw2/file"), guest.host("ro/file")).unwrap();
+    // The guest knows another size, so it must look again, as Linux does by itself.
+    assert_eq!(guest.open(program, 0), Err(Errno::STALE));
+    assert_eq!(guest.node("ro/file"), Ok(program));
     assert_eq!(guest.content(program).unwrap(), b"rw2");
 }
 
@@ -261,32 +184,4 @@ fn only_open_files_cost_descriptors() {
     assert_eq!(count, 503);
     guest.ask(RELEASEDIR, directory, &pack(&[handle], &[]), &[]).unwrap();
     assert!(guest.open(nodes[0], 0).is_ok());
-}
-
-proptest! {
-    #[test]
-    fn random_requests_change_nothing_outside_the_writable_folder(
-        requests in prop::collection::vec((
-            prop::sample::select(&[1, 2, 4, 6, 8, 9, 10, 11, 12, 13, 14, 15, 16, 27, 28, 35, 42, 43, 45][..]),
-            0..12u64,
-            prop::collection::vec(prop_oneof![4 => 0..12u64, 1 => 0..0x200u64, 1 => Just(u64::MAX)], 11),
-            prop::array::uniform2(prop::sample::select(&["file", "up", "out", "new", "..", "../ro", "rw"][..])),
-        ), 60),
-    ) {
-        let mut guest = Guest::new();
-        for path in ["ro/file", "rw/file", "rw/up", "rw/out", "rw/fifo"] {
-            guest.node(path).unwrap();
-        }
-        let before = guest.protected();
-        for (opcode, node, arguments, names) in requests {
-            let count = match opcode {
-                LOOKUP | SYMLINK | UNLINK | RMDIR => 0,
-                MKDIR | LINK | RENAME => 1,
-                MKNOD | CREATE | RENAME2 => 2,
-                _ => arguments.len(),
-            };
-            let _ = guest.ask(opcode, node, &pack(&arguments[..count], &[]), &names);
-        }
-        prop_assert_eq!(guest.protected(), before);
-    }
 }

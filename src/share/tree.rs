@@ -1,8 +1,7 @@
 //! The policy: which of the host's files a guest reaches, and which it may change.
 //!
-//! A file is reached from the root one name at a time, by `O_PATH` descriptors that follow no
-//! link. Its path is therefore its real one, and tells whether it is in a writable folder. Nothing
-//! stays open between requests, so a large tree costs no descriptors.
+//! A file is reached from the root by a path on which no link is followed. That path is therefore
+//! its real one, and tells whether it is in a writable folder.
 
 use std::ffi::OsStr;
 use std::fs;
@@ -10,8 +9,10 @@ use std::ops::Deref;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use rustix::fs::{FileType, Mode, OFlags, Stat, fstat, fstatfs, makedev, open, openat};
+use rustix::fs::{FileType, Mode, OFlags, ResolveFlags, Stat};
+use rustix::fs::{fstat, fstatfs, makedev, open, openat, openat2};
 use rustix::io::{Errno, Result};
 
 use super::Error;
@@ -52,11 +53,20 @@ impl<'a> Name<'a> {
         }
         Ok(Self(OsStr::from_bytes(bytes)))
     }
+
+    pub fn under(self, directory: &Path) -> Result<PathBuf> {
+        let path = directory.join(self.0);
+        if path.as_os_str().len() > LONGEST_PATH { Err(Errno::NAMETOOLONG) } else { Ok(path) }
+    }
 }
 
+/// The host's device and inode.
+pub type FileId = (u64, u64);
+
 /// A file of any kind that the guest may look at.
+#[derive(Clone)]
 pub struct Object {
-    pub fd: OwnedFd,
+    pub fd: Arc<OwnedFd>,
     pub stat: Stat,
     writable: bool,
 }
@@ -80,6 +90,18 @@ impl Deref for Writable {
 }
 
 impl Object {
+    fn new(fd: OwnedFd, writable: bool) -> Result<Self> {
+        Ok(Self { stat: fstat(&fd)?, fd: fd.into(), writable })
+    }
+
+    pub fn id(&self) -> FileId {
+        (self.stat.st_dev, self.stat.st_ino)
+    }
+
+    pub fn is_hard_linked(&self) -> bool {
+        self.kind() != FileType::Directory && self.stat.st_nlink > 1
+    }
+
     pub fn kind(&self) -> FileType {
         FileType::from_raw_mode(self.stat.st_mode)
     }
@@ -100,8 +122,7 @@ impl Object {
 
     /// The same file, as it is now.
     pub fn again(&self) -> Result<Self> {
-        let fd = rustix::io::fcntl_dupfd_cloexec(&self.fd, 0)?;
-        Ok(Self { stat: fstat(&fd)?, fd, writable: self.writable })
+        Ok(Self { stat: fstat(&self.fd)?, ..self.clone() })
     }
 
     /// Opens a regular file or a directory. Merely opening anything else can have effects.
@@ -112,7 +133,15 @@ impl Object {
         } else if access != OFlags::RDONLY && !self.writable {
             return Err(Errno::ROFS);
         }
-        Ok(Self { fd: open(self.alias(), access | OFlags::CLOEXEC, Mode::empty())?, ..self })
+        Ok(Self { fd: open(self.alias(), access | OFlags::CLOEXEC, Mode::empty())?.into(), ..self })
+    }
+}
+
+impl Writable {
+    /// Makes and opens a regular file that has no name in this directory yet.
+    pub fn create_nameless(&self, flags: OFlags, mode: Mode) -> Result<Object> {
+        let flags = flags & OFlags::ACCMODE | OFlags::TMPFILE | OFlags::CLOEXEC;
+        Object::new(openat(&self.fd, ".", flags, mode)?, true)
     }
 }
 
@@ -120,14 +149,17 @@ impl Entry<'_> {
     /// Makes and opens a new regular file.
     pub fn create(&self, flags: OFlags, mode: Mode) -> Result<Object> {
         let flags = flags & OFlags::ACCMODE | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let fd = openat(&self.directory.fd, self.name, flags, mode)?;
-        Ok(Object { stat: fstat(&fd)?, fd, writable: true })
+        Object::new(openat(&self.directory.fd, self.name, flags, mode)?, true)
     }
 }
 
 /// The shared tree. Paths in it are absolute, as the guest sees them.
 pub struct Tree {
     root: Object,
+    /// Where the host has it.
+    root_path: PathBuf,
+    /// Whether the host has `openat2`, which Linux 5.6 brought and some sandboxes refuse.
+    resolves_paths: bool,
     writable: Vec<PathBuf>,
     /// devtmpfs passes for a tmpfs, but has one device number however often it is mounted.
     devtmpfs: Option<u64>,
@@ -140,7 +172,9 @@ impl Tree {
         let mounts = fs::read("/proc/self/mountinfo").map_err(Error::Host)?;
         let fd = open(root, HANDLE_ONLY, Mode::empty()).map_err(host)?;
         let mut tree = Self {
-            root: Object { stat: fstat(&fd).map_err(host)?, fd, writable: false },
+            resolves_paths: resolve(&fd, Path::new(".")).is_ok(),
+            root: Object::new(fd, false).map_err(host)?,
+            root_path: root.into(),
             writable: Vec::new(),
             devtmpfs: devtmpfs(&String::from_utf8_lossy(&mounts)),
         };
@@ -164,60 +198,97 @@ impl Tree {
         &self.writable
     }
 
+    pub fn may_change(&self, path: &Path) -> bool {
+        self.writable.iter().any(|folder| path.starts_with(folder))
+    }
+
+    /// Whether the guest has `path` from its overlay, as it has the writable folders themselves.
+    pub fn is_place(&self, path: &Path) -> bool {
+        !path.parent().is_some_and(|parent| self.may_change(parent))
+    }
+
     /// What is at `path`, without following any link.
     pub fn find(&self, path: &Path) -> Result<Object> {
-        let mut names =
-            path.strip_prefix("/").unwrap_or(path).iter().map(|name| Name::new(name.as_bytes()));
-        let Some(last) = names.next_back() else { return self.root.again() };
-        let mut directory: Option<OwnedFd> = None;
-        for name in names {
-            let parent = directory.as_ref().unwrap_or(&self.root.fd);
-            let flags = HANDLE_ONLY | OFlags::DIRECTORY;
-            directory = Some(openat(parent, name?.0, flags, Mode::empty())?);
+        let relative = path.strip_prefix("/").unwrap_or(path);
+        if relative.as_os_str().is_empty() {
+            return self.root.again();
         }
-        self.admit(directory.as_ref().unwrap_or(&self.root.fd), last?.0, path)
+        if self.resolves_paths && relative.as_os_str().len() < libc::PATH_MAX as usize {
+            return self.admit(path, || resolve(&self.root.fd, relative));
+        }
+        self.admit(path, || {
+            let mut names = relative.iter().map(|name| Name::new(name.as_bytes()));
+            let first = step(&self.root.fd, names.next().ok_or(Errno::INVAL)??.0)?;
+            names.try_fold(first, |directory, name| step(directory, name?.0))
+        })
+    }
+
+    /// Where the host has, or last had, a file that is held.
+    fn path_of(&self, object: &Object) -> Option<PathBuf> {
+        let path = fs::read_link(object.alias()).ok()?;
+        Some(Path::new("/").join(path.strip_prefix(&self.root_path).ok()?))
+    }
+
+    /// Where a file that is held is now, if that is inside a writable folder.
+    pub fn writable_path_of(&self, object: &Object) -> Option<PathBuf> {
+        let leads_to_it = |path: &Path| self.find(path).is_ok_and(|at| at.id() == object.id());
+        self.path_of(object).filter(|path| !self.is_place(path) && leads_to_it(path))
+    }
+
+    /// A file that is held, as it is now. The host may have moved it out of the writable folders.
+    pub fn readmit(&self, object: &Object) -> Result<Object> {
+        let stays = || self.path_of(object).is_some_and(|path| self.may_change(&path));
+        Ok(Object { writable: object.writable && stays(), ..object.again()? })
     }
 
     /// What is at `name` in `directory`, which is at `path`, and the path of that.
     pub fn child(&self, directory: &Object, path: &Path, name: Name) -> Result<(Object, PathBuf)> {
-        let path = join(path, name)?;
-        Ok((self.admit(&directory.fd, name.0, &path)?, path))
+        let path = name.under(path)?;
+        Ok((self.admit(&path, || step(&directory.fd, name.0))?, path))
     }
 
     /// The right to make, remove or replace `name` in `directory`, which is at `path`.
     pub fn entry<'a>(directory: Object, path: &Path, name: Name<'a>) -> Result<Entry<'a>> {
-        Ok(Entry { directory: directory.into_writable()?, name: name.0, path: join(path, name)? })
+        Ok(Entry { directory: directory.into_writable()?, name: name.0, path: name.under(path)? })
     }
 
     /// What is at an entry now.
     pub fn occupant(&self, entry: &Entry) -> Result<Object> {
-        self.admit(&entry.directory.fd, entry.name, &entry.path)
+        self.admit(&entry.path, || step(&entry.directory.fd, entry.name))
     }
 
-    fn admit(&self, directory: &OwnedFd, name: &OsStr, path: &Path) -> Result<Object> {
+    fn admit(&self, path: &Path, reach: impl FnOnce() -> Result<OwnedFd>) -> Result<Object> {
         if HIDDEN.iter().any(|hidden| path.starts_with(hidden)) {
             return Err(Errno::NOENT);
         }
-        let fd = openat(directory, name, HANDLE_ONLY, Mode::empty())?;
-        let stat = fstat(&fd)?;
-        if stat.st_dev != self.root.stat.st_dev
-            && (Some(stat.st_dev) == self.devtmpfs || is_kernel_file_system(&fd)?)
+        let object = Object::new(reach()?, self.may_change(path))?;
+        let device = object.stat.st_dev;
+        if device != self.root.stat.st_dev
+            && (Some(device) == self.devtmpfs || is_kernel_file_system(&object.fd)?)
         {
             return Err(Errno::ACCESS);
         }
-        let writable = self.writable.iter().any(|folder| path.starts_with(folder));
-        Ok(Object { fd, stat, writable })
+        Ok(object)
     }
 
     /// The guest sees one file system, in which the inode numbers of the host's must not clash.
+    /// Its overlay needs their top two bits.
     pub fn inode_number(&self, device: u64, inode: u64) -> u64 {
-        if device == self.root.stat.st_dev { inode } else { inode ^ device.rotate_left(40) }
+        let other = if device == self.root.stat.st_dev { 0 } else { device.rotate_left(40) };
+        let number = inode ^ other;
+        (number ^ number >> 62 << 38) & u64::MAX >> 2
     }
 }
 
-fn join(directory: &Path, name: Name) -> Result<PathBuf> {
-    let path = directory.join(name.0);
-    if path.as_os_str().len() > LONGEST_PATH { Err(Errno::NAMETOOLONG) } else { Ok(path) }
+fn step(directory: impl AsFd, name: &OsStr) -> Result<OwnedFd> {
+    openat(directory, name, HANDLE_ONLY, Mode::empty())
+}
+
+/// Takes all the steps of `path` in one call.
+fn resolve(root: impl AsFd, path: &Path) -> Result<OwnedFd> {
+    let within = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS;
+    openat2(root, path, HANDLE_ONLY, Mode::empty(), within)
+        .map_err(|error| if error == Errno::LOOP { Errno::NOTDIR } else { error })
 }
 
 fn is_kernel_file_system(file: impl AsFd) -> Result<bool> {
@@ -234,6 +305,24 @@ fn devtmpfs(mounts: &str) -> Option<u64> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_host_without_openat2_finds_the_same() {
+        let folder = tempfile::tempdir().unwrap();
+        fs::create_dir_all(folder.path().join("a/b")).unwrap();
+        std::os::unix::fs::symlink("a", folder.path().join("link")).unwrap();
+        let mut tree = Tree::new(folder.path(), &[]).unwrap();
+        for resolves_paths in [tree.resolves_paths, false] {
+            tree.resolves_paths = resolves_paths;
+            let kind = |path| tree.find(Path::new(path)).map(|object| object.kind());
+            assert_eq!(
+                ["/a/b", "/link"].map(kind),
+                [FileType::Directory, FileType::Symlink].map(Ok)
+            );
+            assert_eq!(["/link/b", "/a/c"].map(kind), [Errno::NOTDIR, Errno::NOENT].map(Err));
+            assert!(kind("/..").is_err());
+        }
+    }
 
     #[test]
     fn the_kernels_file_systems_are_known_by_what_they_are() {

@@ -4,16 +4,15 @@
 //! the order of a directory, free space, times of access, or the host's time at a change.
 
 use std::collections::HashMap;
-use std::ffi::CString;
 use std::mem::MaybeUninit;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use rustix::fs::{Dir, FileType, RawDir, SeekFrom, Stat, StatFs, seek};
+use rustix::fs::{FileType, RawDir, SeekFrom, Stat, StatFs, seek};
 use rustix::io::{Errno, Result};
 
-use super::tree::{Object, Tree};
-use super::wire;
+use super::tree::{FileId, Object, Tree};
+use super::wire::{self, Listed};
 use crate::devices::Clock;
 
 /// The first second of 2000. A folder such as /tmp changes all the time.
@@ -34,8 +33,7 @@ pub struct View(Option<Steady>);
 #[derive(Default)]
 struct Steady {
     clock: GuestClock,
-    /// By the host's device and inode.
-    files: HashMap<(u64, u64), Known>,
+    files: HashMap<FileId, Known>,
     last_number: u64,
     /// The sorted entries of each open directory, by its handle.
     listings: HashMap<u64, Vec<Listed>>,
@@ -47,12 +45,6 @@ struct Known {
     number: u64,
     /// The time of modification that the guest has given it, in seconds and nanoseconds.
     modified: Option<(i64, u32)>,
-}
-
-struct Listed {
-    name: CString,
-    kind: FileType,
-    inode: u64,
 }
 
 impl Steady {
@@ -69,18 +61,15 @@ impl Steady {
 
     fn read_listing(&mut self, handle: u64, directory: &Object) -> Result<()> {
         self.forget_listing(handle);
-        let mut entries = Vec::new();
-        for entry in Dir::read_from(&directory.fd)? {
-            let entry = entry?;
-            let (name, kind, inode) = (entry.file_name().into(), entry.file_type(), entry.ino());
-            entries.push(Listed { name, kind, inode });
-            if self.listed + entries.len() > MOST_LISTED {
-                return Err(Errno::NOMEM);
-            }
+        let mut room = MOST_LISTED - self.listed;
+        let mut entries = list(directory, 0, |_| take(&mut room, 1))?;
+        if room == 0 {
+            return Err(Errno::NOMEM);
         }
         entries.sort_unstable_by(|a, b| a.name.cmp(&b.name));
-        for entry in &mut entries {
-            entry.inode = self.known(directory.stat.st_dev, entry.inode).number;
+        for (entry, next) in entries.iter_mut().zip(1..) {
+            (entry.inode, entry.next) =
+                (self.known(directory.stat.st_dev, entry.inode).number, next);
         }
         self.listed += entries.len();
         self.listings.insert(handle, entries);
@@ -93,13 +82,16 @@ impl View {
         Self(steady.map(|clock| Steady { clock, ..Steady::default() }))
     }
 
-    /// `fuse_attr`.
-    pub fn attributes(&mut self, tree: &Tree, object: &Object) -> Vec<u8> {
-        let mut stat = object.stat;
+    pub fn is_steady(&self) -> bool {
+        self.0.is_some()
+    }
+
+    pub fn attributes(&mut self, tree: &Tree, mut stat: Stat) -> Stat {
         let Some(steady) = &mut self.0 else {
-            return wire::attributes(&stat, tree.inode_number(stat.st_dev, stat.st_ino));
+            stat.st_ino = tree.inode_number(stat.st_dev, stat.st_ino);
+            return stat;
         };
-        if object.kind() == FileType::Directory {
+        if FileType::from_raw_mode(stat.st_mode) == FileType::Directory {
             // One link means that subdirectories are not counted, as on Btrfs.
             (stat.st_size, stat.st_nlink) = (BLOCK, stat.st_nlink.min(1));
             (stat.st_mtime, stat.st_mtime_nsec) = (DIRECTORY_TIME, 0);
@@ -112,7 +104,8 @@ impl View {
         (stat.st_ctime, stat.st_ctime_nsec) = (stat.st_mtime, stat.st_mtime_nsec);
         stat.st_blksize = BLOCK;
         stat.st_blocks = (stat.st_size as u64).div_ceil(BLOCK as u64) as i64 * (BLOCK / 512);
-        wire::attributes(&stat, known.number)
+        stat.st_ino = known.number;
+        stat
     }
 
     /// `fuse_kstatfs`.
@@ -125,28 +118,28 @@ impl View {
         wire::file_system(&about)
     }
 
-    /// Up to `size` bytes of the directory that is open as `handle`.
+    /// As many entries of the directory that is open as `handle` as fit in `room` bytes, with
+    /// `extra` bytes beside each.
     pub fn list(
         &mut self,
         tree: &Tree,
         (handle, directory): (u64, &Object),
         offset: u64,
-        size: usize,
-    ) -> Result<Vec<u8>> {
-        let Some(steady) = &mut self.0 else { return list(tree, directory, offset, size) };
+        (mut room, extra): (usize, usize),
+    ) -> Result<Vec<Listed>> {
+        let mut fits = |entry: &Listed| take(&mut room, entry.size() + extra);
+        let Some(steady) = &mut self.0 else {
+            let mut entries = list(directory, offset, fits)?;
+            for entry in &mut entries {
+                entry.inode = tree.inode_number(directory.stat.st_dev, entry.inode);
+            }
+            return Ok(entries);
+        };
         if offset == 0 || !steady.listings.contains_key(&handle) {
             steady.read_listing(handle, directory)?;
         }
-        let entries = steady.listings[&handle].iter().zip(1..).skip(offset as usize);
-        let mut listing = Vec::new();
-        for (Listed { name, kind, inode }, next) in entries {
-            let entry = wire::directory_entry(name, *kind, *inode, next);
-            if listing.len() + entry.len() > size {
-                break;
-            }
-            listing.extend(entry);
-        }
-        Ok(listing)
+        let rest = steady.listings[&handle].iter().skip(offset as usize);
+        Ok(rest.take_while(|entry| fits(entry)).cloned().collect())
     }
 
     pub fn closed(&mut self, handle: u64) {
@@ -172,23 +165,27 @@ impl View {
     }
 }
 
-/// In the host's order.
-fn list(tree: &Tree, directory: &Object, offset: u64, size: usize) -> Result<Vec<u8>> {
+/// Takes `amount` from `room`, if there is as much.
+fn take(room: &mut usize, amount: usize) -> bool {
+    room.checked_sub(amount).map(|rest| *room = rest).is_some()
+}
+
+/// The entries from `offset` on, in the host's order, for as long as they are `wanted`.
+fn list(
+    directory: &Object,
+    offset: u64,
+    mut wanted: impl FnMut(&Listed) -> bool,
+) -> Result<Vec<Listed>> {
     seek(&directory.fd, SeekFrom::Start(offset))?;
     let mut buffer = [MaybeUninit::uninit(); 4096];
     let (mut entries, mut listing) = (RawDir::new(&directory.fd, &mut buffer), Vec::new());
     while let Some(entry) = entries.next().transpose()? {
-        let inode = tree.inode_number(directory.stat.st_dev, entry.ino());
-        let entry = wire::directory_entry(
-            entry.file_name(),
-            entry.file_type(),
-            inode,
-            entry.next_entry_cookie(),
-        );
-        if listing.len() + entry.len() > size {
+        let (name, kind) = (entry.file_name().into(), entry.file_type());
+        let entry = Listed { name, kind, inode: entry.ino(), next: entry.next_entry_cookie() };
+        if !wanted(&entry) {
             break;
         }
-        listing.extend(entry);
+        listing.push(entry);
     }
     Ok(listing)
 }
