@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::Command;
 
 const PROGRAMS: [(&str, &[&str]); 2] =
-    [("init", &["init.c", "channel.c", "relay.c", "root.c"]), ("demo", &["demo.c"])];
+    [("init", &["init.c", "channel.c", "host.c", "relay.c", "root.c"]), ("demo", &["demo.c"])];
 
 fn main() {
     println!("cargo::rerun-if-changed=firmware/linux");

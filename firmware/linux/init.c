@@ -5,7 +5,6 @@
 #define _GNU_SOURCE
 #include <errno.h>
 #include <fcntl.h>
-#include <linux/random.h>
 #include <net/if.h>
 #include <signal.h>
 #include <stdint.h>
@@ -18,23 +17,28 @@
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/wait.h>
-#include <time.h>
 #include <unistd.h>
 
 #include "channel.h"
 #include "init.h"
 
 struct job {
-	char *stream_kinds, *terminal_settings;
+	char *stream_kinds, *terminal_settings, *limits;
 	mode_t umask;
-	bool shared;
+	bool shared, wide_inodes;
 	char *directory, *path, **writable, **arguments, **environment;
 };
 
-/* A signal for the program, as src/host/signals.rs sends it. The size goes with SIGWINCH. */
+/* A signal for the program, or an order for init, as src/host/signals.rs sends it. */
 struct notice {
-	uint16_t signal, rows, columns;
+	uint32_t kind;
+	union {
+		struct { uint16_t rows, columns; }; /* with SIGWINCH */
+		uint32_t micros; /* with NOTICE_ADVANCE_CLOCK */
+	};
 };
+
+enum { NOTICE_KILL_ALL = 0x100, NOTICE_ADVANCE_CLOCK };
 
 /* The program's, or -1. Init keeps it open, or it would hang up when the program closed it. */
 static int terminal;
@@ -122,31 +126,10 @@ static char **take_list(char **cursor)
 	return list;
 }
 
-/* The kernel may have slept in a snapshot for months, and has shared its random state since. */
-static void refresh(const char *freshness)
-{
-	struct { int bits, size; char seed[64 + 1]; } entropy = { 256, 64, "" };
-	struct timespec now;
-	int random = open("/dev/urandom", O_WRONLY);
-
-	if (sscanf(freshness, "%ld %ld %64s", &now.tv_sec, &now.tv_nsec, entropy.seed) != 3)
-		fail("read the time");
-	if (now.tv_nsec < 0) {
-		ldiv_t elapsed = ldiv(__builtin_ia32_rdtsc(), 1000000000);
-
-		now = (struct timespec){ now.tv_sec + elapsed.quot, elapsed.rem };
-	}
-	if (clock_settime(CLOCK_REALTIME, &now))
-		fail("set the clock");
-	if (ioctl(random, RNDADDENTROPY, &entropy) || ioctl(random, RNDRESEEDCRNG))
-		fail("seed the random number generator");
-	close(random);
-}
-
 static struct job receive_job(void)
 {
 	struct job job;
-	char *text = NULL;
+	char *text = NULL, *name;
 	size_t size = 0;
 
 	for (int length; (length = channel_read(STREAM_JOB)) != CHANNEL_CLOSED;) {
@@ -159,11 +142,17 @@ static struct job receive_job(void)
 		memcpy(text + size, channel_window, length);
 		size += length;
 	}
-	refresh(take_string(&text));
+	/* The kernel may have slept in a snapshot for months, and has shared its random state since. */
+	set_clock(take_string(&text));
+	seed_random_numbers(take_string(&text));
+	if (*(name = take_string(&text)) && sethostname(name, strlen(name)))
+		fail("set the host name");
+	job.limits = take_string(&text);
 	job.stream_kinds = take_string(&text);
 	job.terminal_settings = take_string(&text);
 	job.umask = atoi(take_string(&text));
 	job.shared = atoi(take_string(&text));
+	job.wide_inodes = atoi(take_string(&text));
 	job.directory = take_string(&text);
 	job.path = take_string(&text);
 	job.writable = take_list(&text);
@@ -195,6 +184,7 @@ static pid_t start_program(const struct job *job)
 		dup2(files[0], STDIN_FILENO);
 		dup2(files[1], STDOUT_FILENO);
 		dup2(files[2], STDERR_FILENO);
+		set_limits(job->limits);
 		execve(job->path, job->arguments, job->environment);
 		exec_error = errno;
 		_exit(1);
@@ -215,9 +205,13 @@ static void pass_on_signals(pid_t program)
 
 		for (; length >= (int)sizeof(*notice); length -= sizeof(*notice), notice++) {
 			struct winsize size = { .ws_row = notice->rows, .ws_col = notice->columns };
-			int signal = notice->signal;
+			int signal = notice->kind;
 
-			if (signal == SIGWINCH)
+			if (notice->kind == NOTICE_KILL_ALL)
+				kill(-1, SIGKILL);
+			else if (notice->kind == NOTICE_ADVANCE_CLOCK)
+				advance_clock(notice->micros);
+			else if (signal == SIGWINCH)
 				ioctl(terminal, TIOCSWINSZ, &size);
 			else if (signal == SIGHUP || signal == SIGINT || signal == SIGQUIT)
 				killpg(program, signal); /* as a terminal sends them */
@@ -267,22 +261,23 @@ int main(void)
 
 	job = receive_job();
 	if (job.shared)
-		enter_host_files(job.writable);
+		enter_host_files(job.writable, job.wide_inodes);
 	program = start_program(&job);
 	report("started", 0);
 	status = supervise(program, child_signals);
-	channel_close(STREAM_SIGNALS);
 
 	/* What the program left behind would hold its pipes open. */
 	kill(-1, SIGKILL);
-	close(terminal);
-	drain_streams();
+	/* Only stores to mappings are not on the host yet. They must not wait for a slow reader. */
 	if (*job.writable) {
-		/* Only pages that were written through a mapping are not on the host yet. */
 		while (wait(NULL) > 0)
 			;
 		sync();
+		report("saved", 0);
 	}
+	channel_close(STREAM_SIGNALS);
+	close(terminal);
+	drain_streams();
 	report_illegal_instructions(log);
 	if (WIFSIGNALED(status))
 		report_end("signal", WTERMSIG(status));

@@ -7,11 +7,22 @@
 /* Ends the guest, naming the step and errno on the console. */
 __attribute__((noreturn)) void fail(const char *step);
 
+/* host.c: what the guest takes over from the host. src/launch/run/job.rs describes the texts. */
+void set_clock(const char *settings);
+void advance_clock(long micros);
+void seed_random_numbers(const char *seed);
+void set_limits(char *limits);
+/* Writes to a file in /proc/sys, if the kernel has it. */
+void tune_kernel(const char *setting, unsigned long value);
+
 /* root.c: the file systems. */
 void mount_kernel_file_systems(void);
 void load_modules(void);
-/* Makes the host's files the root, under an overlay except in the `writable` folders. */
-void enter_host_files(char **writable);
+/*
+ * Makes the host's files the root, under an overlay except in the `writable` folders. With
+ * `wide_inodes` the overlay is one device, at the price of inode numbers that need 64 bits.
+ */
+void enter_host_files(char **writable, bool wide_inodes);
 
 /* relay.c: the program's streams. */
 

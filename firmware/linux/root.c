@@ -1,6 +1,7 @@
 #define _GNU_SOURCE
 #include <errno.h>
 #include <fcntl.h>
+#include <limits.h>
 #include <stdio.h>
 #include <sys/mount.h>
 #include <sys/stat.h>
@@ -52,7 +53,31 @@ static void attach(const char *from, const char *path, unsigned long how)
 		fail(how == MS_BIND ? "mount a --rw folder" : "move /dev, /proc and /sys");
 }
 
-void enter_host_files(char **writable)
+/*
+ * The guest asks the host each time that it follows one of the host's symbolic links. These lead
+ * into /usr on most hosts, and every program starts through them, so the overlay gets copies.
+ */
+static void copy_system_links(void)
+{
+	static const char *const links[][2] = {
+		{ "host/bin", "upper/bin" }, { "host/lib", "upper/lib" }, { "host/lib64", "upper/lib64" },
+	};
+
+	for (size_t i = 0; i < sizeof(links) / sizeof(*links); i++) {
+		char target[PATH_MAX] = "";
+
+		if (readlink(links[i][0], target, sizeof(target) - 1) > 0 && symlink(target, links[i][1]))
+			fail("fill the overlay");
+	}
+}
+
+/*
+ * Without redirect_dir, the host's directories could not be renamed. The index keeps hard links one
+ * file when they are copied into memory, and metacopy leaves the data out until it is written.
+ */
+#define OVERLAY "lowerdir=host,upperdir=upper,workdir=work,redirect_dir=on,index=on,metacopy=on"
+
+void enter_host_files(char **writable, bool wide_inodes)
 {
 	static const char *const directories[] = {
 		"host", "root", "work", "upper", "upper/dev", "upper/proc", "upper/sys",
@@ -63,13 +88,18 @@ void enter_host_files(char **writable)
 		fail("mount the overlay's memory (CONFIG_TMPFS)");
 	for (size_t i = 0; i < sizeof(directories) / sizeof(*directories); i++)
 		mkdir(directories[i], 0755);
-	if (mount("host", "host", "virtiofs", 0, NULL))
+	/* Unless the mount is read-only, each read makes the guest ask for the time of access again. */
+	if (mount("host", "host", "virtiofs", *writable ? 0 : MS_RDONLY, NULL))
 		fail("mount the host's files (CONFIG_VIRTIO_FS, CONFIG_VIRTIO_MMIO)");
-	/* Without redirect_dir, the host's directories could not be renamed. */
-	if (mount("overlay", "root", "overlay", 0,
-		  "lowerdir=host,upperdir=upper,workdir=work,redirect_dir=on"))
+	copy_system_links();
+	if (mount("overlay", "root", "overlay", 0, wide_inodes ? OVERLAY ",xino=on" : OVERLAY ",xino=off"))
 		fail("mount the overlay (CONFIG_OVERLAY_FS)");
 
+	/* Stores to a mapping reach the host within a second, in case asfvm is killed outright. */
+	if (*writable) {
+		tune_kernel("/proc/sys/vm/dirty_expire_centisecs", 25);
+		tune_kernel("/proc/sys/vm/dirty_writeback_centisecs", 50);
+	}
 	for (; *writable; writable++)
 		attach("host", *writable, MS_BIND);
 	attach("", "/dev", MS_MOVE);

@@ -1,11 +1,11 @@
 //! Passes signals on to the guest's program, or lets asfvm tidy up before one ends it.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{io, mem, process, ptr, thread};
 
 use libc::{SIGABRT, SIGALRM, SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
-use libc::{SIGWINCH, SIGXCPU, SIGXFSZ};
+use libc::{SIGIO, SIGPROF, SIGPWR, SIGVTALRM, SIGWINCH, SIGXCPU, SIGXFSZ};
 use parking_lot::Mutex;
 use signal_hook::low_level::emulate_default_handler;
 
@@ -14,12 +14,39 @@ use crate::devices::channel::{Channel, Stream};
 
 /// These ask a program to end, so they must also end a guest that has stopped listening.
 const ENDING: [i32; 4] = [SIGHUP, SIGINT, SIGQUIT, SIGTERM];
-const OTHERS: [i32; 7] = [SIGABRT, SIGALRM, SIGUSR1, SIGUSR2, SIGWINCH, SIGXCPU, SIGXFSZ];
+#[rustfmt::skip]
+const OTHERS: [i32; 11] =
+    [SIGABRT, SIGALRM, SIGIO, SIGPROF, SIGPWR, SIGUSR1, SIGUSR2, SIGVTALRM, SIGWINCH, SIGXCPU, SIGXFSZ];
 
 /// How long init gets to take a signal.
 const PATIENCE: Duration = Duration::from_secs(5);
 /// How long tidying may take. It could be stuck behind a reader that has stopped reading.
 const GRACE: Duration = Duration::from_secs(2);
+
+/// A `struct notice` of `firmware/linux/init.c`.
+#[derive(Clone, Copy)]
+pub enum Notice {
+    Signal(i32),
+    /// Ends the program and all else that runs, so that what they stored can be saved.
+    KillAll,
+    AdvanceClock {
+        micros: u32,
+    },
+}
+
+impl Notice {
+    fn send(self, channel: &Channel) -> bool {
+        let words = match self {
+            Self::Signal(signal) => {
+                let (rows, columns) = terminal::size().unwrap_or_default();
+                [signal as u32, u32::from(columns) << 16 | u32::from(rows)]
+            }
+            Self::KillAll => [0x100, 0],
+            Self::AdvanceClock { micros } => [0x101, micros],
+        };
+        channel.append(Stream::Signals, words.map(u32::to_le_bytes).as_flattened())
+    }
+}
 
 #[derive(Default)]
 struct Forwarding {
@@ -27,6 +54,8 @@ struct Forwarding {
     has_terminal: bool,
     /// A bit for each signal that has been passed on.
     passed: u128,
+    /// When the last signal came that init must take in time.
+    last_ending: Option<Instant>,
 }
 
 /// The watch on asfvm's signals.
@@ -72,17 +101,27 @@ impl Signals {
         self.0.lock().passed >> signal & 1 != 0
     }
 
-    /// Sends a `struct notice` of `firmware/linux/init.c`, and returns the channel if that took it.
+    /// Sends init a notice, and returns whether the channel took it.
+    pub fn send(&self, notice: Notice) -> bool {
+        let forwarding = self.0.lock();
+        // One that is under way would pass for a signal that init has not taken.
+        let can_wait = matches!(notice, Notice::AdvanceClock { .. })
+            && forwarding.last_ending.is_some_and(|time| time.elapsed() < 2 * PATIENCE);
+        !can_wait && forwarding.channel.as_ref().is_some_and(|channel| notice.send(channel))
+    }
+
+    /// Returns the channel if that took the signal.
     fn pass_on(&self, signal: i32) -> Option<Arc<Channel>> {
-        let (rows, columns) = terminal::size().unwrap_or_default();
-        let notice = [signal as u16, rows, columns].map(u16::to_le_bytes);
         let mut forwarding = self.0.lock();
         forwarding.passed |= 1 << signal;
+        if ENDING.contains(&signal) {
+            forwarding.last_ending = Some(Instant::now());
+        }
         forwarding
             .channel
             .clone()
             .filter(|_| signal != SIGWINCH || forwarding.has_terminal)
-            .filter(|channel| channel.append(Stream::Signals, notice.as_flattened()))
+            .filter(|channel| Notice::Signal(signal).send(channel))
     }
 }
 

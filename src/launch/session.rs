@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::io::{self, Write};
 use std::sync::Arc;
+use std::thread;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -23,6 +24,9 @@ use crate::vm::{self, Config, End, Engine, Handle, Machine, Snapshot, Start, Sup
 /// Puts Linux's messages on COM1 from the first one, and makes a panic reset the machine.
 pub const LINUX_DEFAULTS: &str = "console=ttyS0 earlyprintk=ttyS0 panic=-1";
 
+/// How long a guest gets to save its stores, once the session has been ended.
+const SAVING_TIME: Duration = Duration::from_secs(10);
+
 /// Lets other threads reach whichever machine is running.
 #[derive(Clone, Default)]
 pub struct Control(Arc<Mutex<Controlled>>);
@@ -34,6 +38,16 @@ struct Controlled {
     channel: Option<Arc<Channel>>,
     ending: Option<Ending>,
     illegal: SigillLog,
+    /// While the guest may have stores that the host lacks: has it save them.
+    ask_to_save: Option<Arc<dyn Fn() + Send + Sync>>,
+}
+
+impl Controlled {
+    fn stop(&self) {
+        if let Some(machine) = &self.machine {
+            machine.stop();
+        }
+    }
 }
 
 impl Control {
@@ -41,12 +55,42 @@ impl Control {
     pub fn end(&self, ending: Ending) {
         let mut controlled = self.0.lock();
         controlled.ending.get_or_insert(ending);
-        if let Some(machine) = &controlled.machine {
-            machine.stop();
+        let ask_to_save = controlled.ask_to_save.clone();
+        if ask_to_save.is_none() {
+            controlled.stop();
         }
         if let Some(channel) = &controlled.channel {
             channel.end_lock_step();
         }
+        drop(controlled);
+        if let Some(ask) = ask_to_save {
+            ask();
+            let control = self.clone();
+            thread::spawn(move || {
+                thread::sleep(SAVING_TIME);
+                control.0.lock().stop();
+            });
+        }
+    }
+
+    /// From now on, [`Self::end`] calls `ask` and leaves the machine running until [`Self::saved`].
+    pub fn save_before_ending(&self, ask: impl Fn() + Send + Sync + 'static) {
+        let mut controlled = self.0.lock();
+        if controlled.ending.is_none() {
+            controlled.ask_to_save = Some(Arc::new(ask));
+        }
+    }
+
+    pub fn saved(&self) {
+        let mut controlled = self.0.lock();
+        controlled.ask_to_save = None;
+        if controlled.ending.is_some() {
+            controlled.stop();
+        }
+    }
+
+    pub fn has_unsaved_stores(&self) -> bool {
+        self.0.lock().ask_to_save.is_some()
     }
 
     /// Returns whether init's report was about a process that died of an illegal instruction.
@@ -97,6 +141,8 @@ pub struct Session<'a> {
     pub console: Console,
     pub signals: Signals,
     pub deadline: Option<Instant>,
+    /// Whether a machine stops at the deadline by itself.
+    machines_time_out: bool,
     stats: Stats,
     relaxed_rule: Option<Rule>,
     advised_memory: Cell<Option<AdvisedMemory>>,
@@ -123,6 +169,7 @@ impl<'a> Session<'a> {
             control,
             signals,
             deadline,
+            machines_time_out: true,
             stats: Stats::default(),
             relaxed_rule: None,
             advised_memory: Cell::new(None),
@@ -132,6 +179,18 @@ impl<'a> Session<'a> {
                 .collect(),
             debugger,
         })
+    }
+
+    /// Has the timeout come by [`Control::end`], so that the guest can save its stores first.
+    pub fn time_out_gently(&mut self) {
+        self.machines_time_out = false;
+        if let Some(left) = self.time_left() {
+            let control = self.control.clone();
+            thread::spawn(move || {
+                thread::sleep(left);
+                control.end(Ending::Timeout);
+            });
+        }
     }
 
     /// What remains of the timeout.
@@ -185,7 +244,8 @@ impl<'a> Session<'a> {
     ) -> Result<Machine, Error> {
         let Options { cpus, memory, engine, jit, isa, model, .. } = *self.options;
         let engine = if seed.is_some() { Engine::Interp } else { engine };
-        let (console, timeout) = (Box::new(self.console.clone()), self.time_left());
+        let console = Box::new(self.console.clone());
+        let timeout = self.time_left().filter(|_| self.machines_time_out);
         // The filter allows no executable mapping.
         let jit = jit && vm::reserve_code_memory().is_ok();
         seccomp::confine()?;

@@ -63,6 +63,7 @@ pub struct Program {
     pub leading_arguments: Vec<OsString>,
     /// The program, its interpreters and its libraries. Paths may be relative.
     pub files: Vec<PathBuf>,
+    pub is_32_bit: bool,
 }
 
 enum Format {
@@ -82,8 +83,12 @@ impl Program {
                 path: SHELL.into(),
                 leading_arguments: vec![SHELL.into(), path.into()],
                 files,
+                is_32_bit: false,
             },
-            _ => Self { path, leading_arguments: vec![name.into()], files },
+            format => {
+                let is_32_bit = matches!(format, Format::Elf(Elf { is_64_bit: false, .. }));
+                Self { path, leading_arguments: vec![name.into()], files, is_32_bit }
+            }
         })
     }
 }

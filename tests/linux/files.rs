@@ -8,8 +8,14 @@ use std::process::Command;
 use crate::interpreted;
 use crate::support::{Asfvm, BUSYBOX, Host, Linux, ROOT, Run, scratch, succeed};
 
-fn read(path: impl AsRef<Path>) -> String {
+pub fn read(path: impl AsRef<Path>) -> String {
     fs::read_to_string(path).unwrap()
+}
+
+/// Runs a script that must succeed in `folder`, and returns its output.
+pub fn on_host(folder: &Path, script: &str) -> String {
+    String::from_utf8(succeed(Command::new("sh").args(["-ec", script]).current_dir(folder)))
+        .unwrap()
 }
 
 /// Works in the overlay and then in `out`, which is shared, with the same commands.
@@ -73,6 +79,27 @@ fn only_rw_folders_change_with_the_default_kernel() {
 #[test]
 fn only_rw_folders_change_with_linux_6_12() {
     only_rw_folders_change("6.12");
+}
+
+#[test]
+fn a_small_file_costs_three_requests() {
+    const FILES: usize = 400;
+    let folder = scratch();
+    for number in 0..FILES {
+        let directory = folder.path().join((number / 20).to_string());
+        fs::create_dir_all(&directory).unwrap();
+        fs::write(directory.join(number.to_string()), [b'x'; 5000]).unwrap();
+    }
+    let requests = |script| {
+        let run = interpreted("run").args([BUSYBOX, "sh", "-c", script]).run_with(|command| {
+            command.current_dir(&folder).env("ASFVM_LOG", "asfvm::share=trace");
+        });
+        let log = String::from_utf8(run.exits(0).stderr).unwrap();
+        // How often the guest renews attributes depends on how long it takes.
+        log.matches("FUSE ").count() - log.matches("FUSE 3 ").count()
+    };
+    let more = requests("md5sum */*") - requests("md5sum 0/0");
+    assert!((FILES..FILES * 7 / 2).contains(&more), "{more} requests");
 }
 
 #[test]

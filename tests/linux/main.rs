@@ -5,11 +5,13 @@ pub mod support;
 
 mod asf;
 mod compiler;
+mod data;
 mod extensions;
 mod failures;
 mod files;
 mod hardware;
 mod kernels;
+mod like_the_host;
 mod lookup;
 mod native;
 mod outputs;
@@ -30,9 +32,16 @@ fn interpreted(subcommand: &'static str) -> Asfvm {
 
 /// The same, for tests that deal with the process while it runs.
 fn interpreted_process(subcommand: &str) -> Command {
+    let mut command = process_on("default", subcommand);
+    command.args(["--timeout", TIMEOUT_SECONDS]);
+    command
+}
+
+/// The same on any kernel, with no timeout yet.
+fn process_on(kernel: &str, subcommand: &str) -> Command {
     let mut command = Command::new(ASFVM);
-    command.args([subcommand, "--engine", "interp", "--timeout", TIMEOUT_SECONDS, "--kernel"]);
-    command.arg(Linux::get("default").image).env("XDG_CACHE_HOME", CACHE);
+    command.args([subcommand, "--engine", "interp", "--kernel"]);
+    command.arg(Linux::get(kernel).image).env("XDG_CACHE_HOME", CACHE);
     // A shell's background job and nohup ignore these, and asfvm leaves ignored signals so.
     let restore_signals = || {
         for signal in [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT] {

@@ -1,28 +1,60 @@
 //! What the host asks of `firmware/linux/init.c`, and what it answers.
 
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::time::SystemTime;
 
+use rustix::process::{Resource, getrlimit};
 use rustix::rand::{GetRandomFlags, getrandom};
 
 use super::streams::Streams;
-use crate::devices::Clock;
+use super::wall_clock::WallClock;
 use crate::launch::Ending;
 use crate::linux::program;
 
 /// Init's first report, unless the program could not be started.
 pub const STARTED: &[u8] = b"started 0";
 
+/// With writable folders, its second: all that the guest stored there is on the host.
+pub const SAVED: &[u8] = b"saved 0";
+
+/// What a program would have from its host, beyond the environment. By default, Linux's own.
+#[derive(Default)]
+pub struct Inherited {
+    host_name: OsString,
+    /// The soft and the hard limit of each resource, in the order of their numbers.
+    limits: String,
+}
+
+impl Inherited {
+    /// asfvm's own, before it has raised any limit.
+    pub fn from_host() -> Self {
+        use Resource::*;
+        #[rustfmt::skip]
+        let resources = [
+            Cpu, Fsize, Data, Stack, Core, Rss, Nproc, Nofile, Memlock, As, Locks, Sigpending,
+            Msgqueue, Nice, Rtprio, Rttime,
+        ];
+        let limits = resources.map(getrlimit).map(|limit| [limit.current, limit.maximum]);
+        let limits = limits.as_flattened().iter().map(|limit| limit.unwrap_or(u64::MAX));
+        Self {
+            host_name: OsStr::from_bytes(rustix::system::uname().nodename().to_bytes()).into(),
+            limits: limits.map(|limit| format!(" {limit}")).collect(),
+        }
+    }
+}
+
 /// A program to start in the guest.
 pub struct Job {
     pub seed: Option<u64>,
+    pub inherited: Inherited,
     pub streams: Streams,
     pub umask: u32,
     /// With the host's files, the folders that are writable. `None` keeps the initramfs as the root.
     pub shared: Option<Vec<PathBuf>>,
+    /// Whether inode numbers may need 64 bits, which the `stat` of a 32-bit program can refuse.
+    pub wide_inodes: bool,
     pub directory: PathBuf,
     pub path: PathBuf,
     /// From the program's name on.
@@ -32,15 +64,24 @@ pub struct Job {
 }
 
 impl Job {
-    /// [`freshness`], then the fields in order, as NUL-terminated strings. A list starts with its length in decimal.
-    pub fn encode(&self) -> Vec<u8> {
+    pub fn writes_to_host(&self) -> bool {
+        self.shared.as_ref().is_some_and(|writable| !writable.is_empty())
+    }
+
+    /// The time, then the fields in order, as NUL-terminated strings. A list starts with its length
+    /// in decimal.
+    pub fn encode(&self, clock: &WallClock) -> Vec<u8> {
         let number = |number: usize| OsString::from(number.to_string());
         let mut strings = vec![
-            freshness(self.seed).into(),
+            clock.encode().into(),
+            random_seed(self.seed).into(),
+            self.inherited.host_name.clone(),
+            self.inherited.limits.clone().into(),
             self.streams.kinds().into(),
             self.streams.terminal_settings().into(),
             number(self.umask as usize),
             number(self.shared.is_some().into()),
+            number(self.wide_inodes.into()),
             self.directory.clone().into(),
             self.path.clone().into(),
         ];
@@ -53,24 +94,15 @@ impl Job {
     }
 }
 
-/// What a guest from a snapshot lacks: the seconds and nanoseconds since 1970, and a random seed.
-/// A seeded guest gets -1 for the nanoseconds, since its TSC counts them.
-fn freshness(seed: Option<u64>) -> String {
+/// For the guest's generator, whose state all that start from one snapshot share.
+fn random_seed(seed: Option<u64>) -> String {
     let mut bytes = [0; 32];
-    let time = match seed {
-        Some(seed) => {
-            fastrand::Rng::with_seed(!seed).fill(&mut bytes);
-            format!("{} -1", Clock::counted().time_of_day().as_secs())
-        }
-        None => {
-            // This cannot fail or fall short for so few bytes, on any kernel that has the call.
-            _ = getrandom(&mut bytes, GetRandomFlags::empty());
-            let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-            format!("{} {}", now.as_secs(), now.subsec_nanos())
-        }
-    };
-    let seed: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
-    format!("{time} {seed}")
+    match seed {
+        Some(seed) => fastrand::Rng::with_seed(!seed).fill(&mut bytes),
+        // This cannot fail or fall short for so few bytes, on any kernel that has the call.
+        None => _ = getrandom(&mut bytes, GetRandomFlags::empty()),
+    }
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }
 
 /// Reads `exit STATUS`, `signal NUMBER`, or `errno NUMBER` for a failed `execve` of `path`.

@@ -2,6 +2,7 @@
 
 mod job;
 mod streams;
+mod wall_clock;
 mod warm;
 
 use std::ffi::OsString;
@@ -15,15 +16,16 @@ use parking_lot::Mutex;
 use rustix::fs::Mode;
 use rustix::process::umask;
 
-use self::job::{Job, decode_report};
+use self::job::{Inherited, Job, decode_report};
 use self::streams::{Relays, Streams};
+use self::wall_clock::WallClock;
 pub use self::warm::clear_cache;
 use super::session::{Control, LINUX_DEFAULTS, Session, Shutdown};
 use super::{Ending, Error, Finished, Options, replay};
-use crate::devices::Peripherals;
 use crate::devices::channel::{self, Channel, Stream};
+use crate::devices::{Clock, Peripherals};
 use crate::host::progress::Progress;
-use crate::host::signals::Signals;
+use crate::host::signals::{Notice, Signals};
 use crate::linux::built_in::{DEMO, DEMO_PATH, INIT, INIT_PATH};
 use crate::linux::initramfs::Initramfs;
 use crate::linux::program::Program;
@@ -87,9 +89,12 @@ pub fn run(
     umask(mask);
     let job = Job {
         seed: options.seed,
+        // These differ between hosts that should run a seed alike.
+        inherited: options.seed.map_or_else(Inherited::from_host, |_| Inherited::default()),
         streams: options.seed.map_or_else(Streams::inherited, |_| Streams::OnDemand),
         umask: mask.bits(),
         shared: share.as_ref().map(|share| share.writable().into()),
+        wide_inodes: !program.is_32_bit,
         environment: replay::environment(options.seed.is_some(), &directory),
         directory,
         path: program.path,
@@ -105,9 +110,11 @@ pub fn demo(options: &Options) -> Result<Finished, Error> {
     options.trace.iter().for_each(|trace| trace.note_built_in(DEMO_PATH.as_ref(), DEMO));
     let job = Job {
         seed: options.seed,
+        inherited: Inherited::default(),
         streams: options.seed.map_or(Streams::OutputOnly, |_| Streams::OnDemand),
         umask: 0,
         shared: None,
+        wide_inodes: true,
         directory: "/".into(),
         path: DEMO_PATH.into(),
         arguments: vec!["demo".into()],
@@ -130,6 +137,9 @@ fn start(
     let progress = Progress::new("booting Linux".into());
     let channel = Arc::new(Channel::default());
     let mut session = Session::new(options, io::sink())?;
+    if job.writes_to_host() {
+        session.time_out_gently();
+    }
     let (seeded, clock) = (options.seed.is_some(), GuestClock::default());
     let share = share.map(|share| if seeded { share.steady(clock.clone()) } else { share });
     let boot = warm::Boot {
@@ -145,7 +155,7 @@ fn start(
     };
     let machine = warm::start(options, &session, boot, &channel)?;
     drop(initrd);
-    clock.get_or_init(|| machine.handle().clock().clone());
+    let clock = clock.get_or_init(|| machine.handle().clock().clone()).clone();
     if seeded {
         session.begin_lock_step(&channel);
     }
@@ -158,7 +168,9 @@ fn start(
     let attendant = thread::spawn({
         let (channel, control) = (channel.clone(), session.control.clone());
         let signals = session.signals.clone();
-        move || attend(job, &channel, &control, &signals, progress)
+        // The debugger stops the guest's time on purpose.
+        let follows_host = !seeded && session.debugger.is_none();
+        move || attend(job, (clock, follows_host), &channel, &control, &signals, progress)
     });
     let mut ending = match session.run(machine) {
         Shutdown::Reboot | Shutdown::Off(_) => Ending::Failed(Error::Unreported),
@@ -173,6 +185,12 @@ fn start(
         _ => Vec::new(),
     };
 
+    if session.control.has_unsaved_stores() && !matches!(ending, Ending::Failed(_)) {
+        let notice = "the guest was stopped before it had saved its stores to mapped files";
+        let _ =
+            writeln!(stderr(), "asfvm: {notice}, so the last of them may be missing under --rw");
+    }
+
     channel.close_all();
     if let Ok(Some(relays)) = attendant.join() {
         let patience = session.time_left().map_or(Duration::MAX, |left| left.max(LAST_OUTPUT));
@@ -185,26 +203,39 @@ fn start(
 /// reports its end.
 fn attend(
     job: Job,
+    (clock, follows_host): (Clock, bool),
     channel: &Arc<Channel>,
     control: &Control,
     signals: &Signals,
     progress: Option<Progress>,
 ) -> Option<Relays> {
-    // The job tells the time, so it is not written before init asks.
+    // A boot takes long enough for the two clocks to drift apart.
     if job.seed.is_none() {
         channel.await_guest();
     }
-    channel.send(Stream::Job, &job.encode());
+    let clock = WallClock::new(clock, job.seed.is_some());
+    channel.send(Stream::Job, &job.encode(&clock));
     channel.close(Stream::Job);
     let (mut report, mut relays) = (channel.receive(Stream::Report), None);
     drop(progress);
     if report.as_deref() == Some(job::STARTED) {
         signals.forward_to(channel.clone(), job.streams.has_terminal());
+        if job.writes_to_host() {
+            let signals = signals.clone();
+            control.save_before_ending(move || _ = signals.send(Notice::KillAll));
+        }
+        if follows_host {
+            clock.follow_host(control.clone(), signals.clone());
+        }
         match job.streams.relay(channel) {
             Ok(started) => relays = Some(started),
             Err(error) => control.end(Ending::Failed(error)),
         }
         report = channel.receive(Stream::Report);
+        if report.as_deref() == Some(job::SAVED) {
+            control.saved();
+            report = channel.receive(Stream::Report);
+        }
     }
     while report.as_ref().is_some_and(|report| control.note_death(report)) {
         report = channel.receive(Stream::Report);

@@ -219,6 +219,11 @@ impl Clock {
         self.nanos_at(self.tsc())
     }
 
+    /// The guest's TSC when the machine started, and its rate.
+    pub fn tsc_start_and_khz(&self) -> (u64, u32) {
+        (self.start_tsc, self.khz)
+    }
+
     /// The time since 1970.
     pub fn time_of_day(&self) -> Duration {
         self.start_time + Duration::from_nanos(self.nanos())
