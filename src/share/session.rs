@@ -120,8 +120,9 @@ impl Session {
 
     fn look_up(&mut self, tree: &Tree, request: &mut Request) -> Result<Vec<u8>> {
         let (node, name) = (request.node, request.string()?);
-        // The overlay asks so for the original of a file that it has copied.
-        if name == b"."
+        // The overlay asks so for the original of a file that it has copied. Linux then knows that
+        // file by no name but "/", under which it checks it again.
+        if matches!(name, b"." | b"/")
             && let Ok(object) = self.nodes.object(tree, node)
             && object.kind() != FileType::Directory
         {

@@ -107,6 +107,8 @@ static void use_mapping(int file, unsigned offset, char byte)
 	bytes[offset % about.st_size] = byte;
 	CALL(msync, bytes, about.st_size, MS_SYNC);
 	munmap(bytes, about.st_size);
+	/* Whether the store has dated the file depends on the file system. */
+	futimens(file, NULL);
 }
 
 static void open_into(int *file, const char *path, int flags, int mode)
@@ -121,6 +123,9 @@ static void open_into(int *file, const char *path, int flags, int mode)
 		close(*file);
 		*file = -1;
 	}
+	/* The overlay may date a file when it copies its data. */
+	if (*file >= 0 && flags & O_ACCMODE)
+		futimens(*file, NULL);
 }
 
 static void step(void)

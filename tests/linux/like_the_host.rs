@@ -144,7 +144,7 @@ fn random_operations_agree(kernel: &str) {
     const CONTENTS: &str =
         "find . -type d -printf '%p %m\\n' -o -printf '%p %y %m %n %s %l\\n' | sort
         find . -type f -exec md5sum {} + | sort";
-    let seeds = 6 * env::var("ASFVM_TEST_SCALE").map_or(1, |scale| scale.parse().unwrap());
+    let seeds = 16 * env::var("ASFVM_TEST_SCALE").map_or(1, |scale| scale.parse().unwrap());
     let folder = scratch();
     let host = |script: &str| on_host(folder.path(), script);
     let linux = Linux::get(kernel);
