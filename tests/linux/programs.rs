@@ -65,7 +65,8 @@ fn a_script_in_path_gets_arguments_environment_and_directory() {
     let directory = directory.to_string_lossy();
     let expected = format!("[./show][][two words][--cpus][{directory}][a=\n\"b][100000][no home]");
     assert_eq!(run.text(), expected + "mounted\n");
-    assert_eq!(run.stderr, b"");
+    assert_eq!(run.stderr.iter().filter(|&&byte| byte == b'\n').count(), 1, "{run}");
+    run.complains("asfvm: --cpus went to the program");
 }
 
 /// The program finds one library by RUNPATH, and that one finds another by LD_LIBRARY_PATH.
