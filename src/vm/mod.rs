@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 
 use self::doorbell::Doorbell;
 use self::native::Native;
+use self::policy::Speed;
 use self::scheduler::{Cpus, Scheduler};
 pub use self::snapshot::Snapshot;
 pub use self::supervisor::{Controls, Pause, Supervisor, Tripwires, Watch};
@@ -267,7 +268,9 @@ impl Machine {
             .collect();
         let cpus = Cpus { interpreter, all, runnable: u64::MAX >> (64 - cpus) };
         let handle = Handle { platform, doorbell };
-        let native = host.map(|host| Native::new(&host, ram.clone(), model.clone(), &handle));
+        let speed = if jit { Speed::COMPILED } else { Speed::INTERPRETED };
+        let native =
+            host.map(|host| Native::new(&host, ram.clone(), model.clone(), &handle, speed));
         let native = native.transpose()?;
         Ok(Self {
             ram,

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::doorbell::Doorbell;
 use super::forced::Forced;
-use super::policy::{Plan, Policy};
+use super::policy::{Plan, Policy, Speed};
 use super::scheduler::{Cpus, Interrupted};
 use super::{End, Error, Handle};
 use crate::devices::members;
@@ -35,13 +35,14 @@ impl Native {
         ram: Ram,
         model: Arc<CpuModel>,
         handle: &Handle,
+        speed: Speed,
     ) -> Result<Self, Error> {
         let Doorbell { kickers, machine, .. } = &*handle.doorbell;
         let (cpus, platform) = (kickers.len(), handle.platform.clone());
         let parts =
             kvm::Parts { platform, model, kickers: kickers.clone(), machine: machine.clone() };
         Ok(Self {
-            policy: Policy::new(cpus, host.findings.kind, Forced::from_environment(cpus)?),
+            policy: Policy::new(cpus, host.findings.kind, speed, Forced::from_environment(cpus)?),
             engine: host.engine(ram, parts)?,
             handle: handle.clone(),
             departed: vec![Instant::now(); cpus],

@@ -23,17 +23,29 @@ const DEBUG_WAIT: u64 = 2_000_000_000;
 /// The least time on a hardware KVM that pays for the move, whatever the move itself took.
 const WORTHWHILE: Duration = Duration::from_micros(100);
 
-/// How many times as long the interpreter takes over the same code, at least.
-const SPEED_UP: u32 = 10;
+/// How the interpreter compares with KVM.
+#[derive(Clone, Copy)]
+pub struct Speed {
+    /// How many times as long it takes over the same code.
+    slowdown: u32,
+    /// The wait for each nanosecond lost. It takes about ten times the loss.
+    instructions_per_loss: u64,
+    /// Under a software KVM, losses in a row double the wait up to this. It is also the first wait:
+    /// the shortest programs have ended by then.
+    patient_wait: u64,
+}
+
+impl Speed {
+    pub const INTERPRETED: Self =
+        Self { slowdown: 10, instructions_per_loss: 4, patient_wait: SHORTEST_WAIT << 5 };
+    pub const COMPILED: Self =
+        Self { slowdown: 5, instructions_per_loss: 16, patient_wait: SHORTEST_WAIT << 6 };
+}
+
 /// So much is lost, at most, when a vCPU turns from computing to entering the kernel all the time.
 const MOST_CREDIT: Duration = Duration::from_micros(400);
 /// A move that takes longer has been held up by the host, as the interpreter would have been.
 const LONGEST_MOVE: Duration = Duration::from_micros(100);
-/// The wait for each nanosecond lost. It takes about ten times the loss.
-const INSTRUCTIONS_PER_LOSS: u64 = 4;
-/// Losses in a row double the wait up to this. It is also the first wait: the shortest programs
-/// have ended by then.
-const PATIENT_WAIT: u64 = SHORTEST_WAIT << 5;
 /// The wait after a region, for a vCPU in credit. It is a fraction of what a move costs.
 const QUIET: u64 = 2000;
 
@@ -46,6 +58,7 @@ struct Wait {
 
 pub struct Policy {
     pub kind: KvmKind,
+    speed: Speed,
     /// Takes the place of all of the above, but for the care over debugging.
     pub forced: Option<Forced>,
     waits: Vec<Wait>,
@@ -61,10 +74,11 @@ pub struct Plan {
 }
 
 impl Policy {
-    pub fn new(cpus: usize, kind: KvmKind, forced: Option<Forced>) -> Self {
-        let left = if kind == KvmKind::Software && forced.is_none() { PATIENT_WAIT } else { 0 };
+    pub fn new(cpus: usize, kind: KvmKind, speed: Speed, forced: Option<Forced>) -> Self {
+        let left =
+            if kind == KvmKind::Software && forced.is_none() { speed.patient_wait } else { 0 };
         let wait = Wait { length: SHORTEST_WAIT, left, credit: Duration::ZERO };
-        Self { kind, forced, waits: vec![wait; cpus], debug_wait: 0 }
+        Self { kind, speed, forced, waits: vec![wait; cpus], debug_wait: 0 }
     }
 
     /// For a vCPU that is in `user` code or not.
@@ -122,7 +136,7 @@ impl Policy {
     pub fn returned(&mut self, id: usize, useful: Duration, in_guest: Duration, absence: Duration) {
         let wait = &mut self.waits[id];
         if self.kind == KvmKind::Software && self.forced.is_none() {
-            return wait.settle_account(useful * SPEED_UP, absence.min(in_guest + LONGEST_MOVE));
+            return wait.settle_account(self.speed, useful, absence.min(in_guest + LONGEST_MOVE));
         }
         let paid = useful >= WORTHWHILE.max(absence.saturating_sub(useful));
         wait.length =
@@ -132,15 +146,15 @@ impl Policy {
 }
 
 impl Wait {
-    fn settle_account(&mut self, saved: Duration, spent: Duration) {
-        let had = self.credit + saved;
+    fn settle_account(&mut self, speed: Speed, useful: Duration, spent: Duration) {
+        let had = self.credit + useful * speed.slowdown;
         self.credit = had.saturating_sub(spent).min(MOST_CREDIT);
         if self.credit == MOST_CREDIT {
             self.length = SHORTEST_WAIT;
         } else if self.credit.is_zero() {
             let loss = (spent - had).as_nanos() as u64;
-            self.left = (loss * INSTRUCTIONS_PER_LOSS).clamp(self.length, LONGEST_WAIT);
-            self.length = PATIENT_WAIT.min(2 * self.length);
+            self.left = (loss * speed.instructions_per_loss).clamp(self.length, LONGEST_WAIT);
+            self.length = speed.patient_wait.min(2 * self.length);
         }
     }
 }
@@ -150,6 +164,7 @@ mod tests {
     use super::*;
 
     const USER: [bool; 2] = [true; 2];
+    const PATIENT_WAIT: u64 = Speed::INTERPRETED.patient_wait;
 
     /// The turns that a vCPU waits after a stay, whose times are in microseconds.
     fn wait_after(policy: &mut Policy, useful: u64, absence: u64) -> u64 {
@@ -160,7 +175,7 @@ mod tests {
 
     #[test]
     fn the_wait_follows_how_well_stays_pay() {
-        let mut policy = Policy::new(1, KvmKind::Hardware, None);
+        let mut policy = Policy::new(1, KvmKind::Hardware, Speed::INTERPRETED, None);
         let mut after = |stay, absence| wait_after(&mut policy, stay, absence);
         assert_eq!(
             [after(10, 50), after(10, 50), after(500, 2000), after(5000, 5050)],
@@ -172,7 +187,7 @@ mod tests {
 
     #[test]
     fn credit_carries_a_vcpu_over_a_few_losses_only() {
-        let mut policy = Policy::new(1, KvmKind::Software, None);
+        let mut policy = Policy::new(1, KvmKind::Software, Speed::INTERPRETED, None);
         assert!(!policy.ran(0, LONGEST_WAIT, [false, true]) && policy.ran(0, PATIENT_WAIT, USER));
         assert_eq!(wait_after(&mut policy, 4000, 4050), 0);
         assert!(policy.plan(0, false).is_some_and(|plan| plan.until_user));
@@ -183,8 +198,18 @@ mod tests {
     }
 
     #[test]
+    fn a_stay_must_be_longer_to_pay_against_compiled_code() {
+        let waits = [Speed::INTERPRETED, Speed::COMPILED].map(|speed| {
+            let mut policy = Policy::new(1, KvmKind::Software, speed, None);
+            assert!(policy.ran(0, speed.patient_wait, USER));
+            wait_after(&mut policy, 12, 100)
+        });
+        assert_eq!(waits, [0, 32]);
+    }
+
+    #[test]
     fn a_region_holds_back_even_a_vcpu_in_credit() {
-        let mut policy = Policy::new(1, KvmKind::Software, None);
+        let mut policy = Policy::new(1, KvmKind::Software, Speed::INTERPRETED, None);
         assert!(policy.ran(0, PATIENT_WAIT, USER) && wait_after(&mut policy, 900, 1000) == 0);
         policy.restart_all_waits();
         assert_eq!(policy.plan(0, true).map(|plan| plan.most), Some(QUIET));
@@ -193,7 +218,7 @@ mod tests {
 
     #[test]
     fn debugging_on_one_vcpu_holds_back_all() {
-        let mut policy = Policy::new(2, KvmKind::Hardware, None);
+        let mut policy = Policy::new(2, KvmKind::Hardware, Speed::INTERPRETED, None);
         policy.note_debugging();
         assert!(!policy.ran(1, DEBUG_WAIT - 1, USER));
         assert!(policy.ran(0, 1, USER));
