@@ -23,8 +23,7 @@ fn beyond_guest_ram(process: u32) -> Option<f64> {
             ["Size:", kib, _] => size = mib(kib)?,
             ["Rss:", kib, _] => resident = mib(kib)?,
             ["Pss:", kib, _] => proportional = mib(kib)?,
-            ["VmFlags:", ..] if cached => {}
-            ["VmFlags:", ref flags @ ..] if flags.contains(&"hg") => huge += size,
+            ["VmFlags:", ref flags @ ..] if cached || flags.contains(&"hg") => huge += size,
             ["VmFlags:", ref flags @ ..] if flags.contains(&"sh") => total += proportional,
             ["VmFlags:", ..] => total += resident,
             [first, ..] if !first.ends_with(':') => cached = line.contains("/asfvm/boots/"),

@@ -77,11 +77,11 @@ fn sparse(bench: &mut Bench) {
 }
 
 fn dense(bench: &mut Bench) {
-    for (name, most) in [("regions-1", Some(15.0)), ("regions-called", None)] {
+    for (name, most) in [("regions-1", 5.0), ("regions-called", 12.0)] {
         if bench.wants(name) {
             let regions = bench.workload(name).regions as f64;
             let sides = bench.compare([(name, Auto), (name, Host)]);
-            bench.judge(name, sides.map(|side| side.seconds * 1e9 / regions), "ns", most);
+            bench.judge(name, sides.map(|side| side.seconds * 1e9 / regions), "ns", Some(most));
         }
     }
 }

@@ -5,7 +5,7 @@
 //! back.
 
 use super::capacity::Occupancy;
-use super::directory::{Directory, Holders, State};
+use super::directory::{Directory, Filter, Holders, State};
 use super::{CpuSet, Intent, Line, LineData, LineMemory, Model, PerCpu};
 
 /// The buffer of one CPU.
@@ -89,20 +89,26 @@ impl Buffers {
         }
     }
 
-    /// Reserves and raises a line for reading, if that is simple. A list that would have to grow
-    /// is not: without that call, an instruction's handler needs no frame.
     #[inline(always)]
-    pub fn try_share(&mut self, cpu: usize, line: Line) -> bool {
-        let Some(holders) = self.directory.at_home(line) else { return false };
-        if holders.cpus.contains(cpu) {
-            return true;
+    pub fn filters(&self) -> [&Filter; 2] {
+        self.directory.filters()
+    }
+
+    /// Reserves a line and raises it to Shared or Owned, if that is simple. A list that would have
+    /// to grow is not: without that call, an instruction's handler needs no frame.
+    #[inline(always)]
+    pub fn try_protect(&mut self, cpu: usize, line: Line, wanted: State) -> bool {
+        let Some(entry) = self.directory.at_home(line) else { return false };
+        let Holders { cpus, state } = entry.holders();
+        if cpus.contains(cpu) {
+            return state >= wanted || cpus.is_only(cpu).then(|| entry.add(cpu, wanted)).is_some();
         }
         let Held { lines, occupancy, .. } = &mut self.held[cpu];
-        let welcome = holders.cpus.is_empty() || holders.state == State::Shared;
+        let welcome = cpus.is_empty() || state.max(wanted) == State::Shared;
         let fits = welcome && lines.len() != lines.capacity() && occupancy.take_way(line);
         if fits {
             lines.push(line);
-            holders.add(cpu, State::Shared);
+            entry.add(cpu, wanted);
         }
         fits
     }
@@ -110,18 +116,17 @@ impl Buffers {
     /// The same for a store to a line that `cpu` alone protects.
     #[inline(always)]
     pub fn try_modify(&mut self, cpu: usize, line: Line, data: impl FnOnce() -> LineData) -> bool {
-        let holders = self.directory.at_home(line);
-        let Some(Holders { state, .. }) = holders.filter(|holders| holders.cpus.is_only(cpu))
-        else {
+        let entry = self.directory.at_home(line);
+        let Some(entry) = entry.filter(|entry| entry.holders().cpus.is_only(cpu)) else {
             return false;
         };
         let Held { backups, occupancy, .. } = &mut self.held[cpu];
-        if *state != State::Modified {
+        if entry.holders().state != State::Modified {
             if backups.len() == backups.capacity() || !occupancy.stores_are_free() {
                 return false;
             }
             backups.push((line, data()));
-            *state = State::Modified;
+            entry.add(cpu, State::Modified);
         }
         true
     }

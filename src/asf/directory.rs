@@ -3,9 +3,11 @@
 //! Every access asks this while a region is open, and lines come and go with each region. So a
 //! direct-mapped table stands before the map, which gets only the lines that find their slot taken.
 
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+
 use rustc_hash::FxHashMap;
 
-use super::{CpuSet, Line};
+use super::{CpuSet, LINE_SIZE, Line};
 
 /// The state of a protected line, as in the table of 6.2.1. Only a shared line has several holders.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,11 +24,81 @@ pub struct Holders {
     pub state: State,
 }
 
-impl Holders {
+const FILTER_LINES: usize = 1 << 16;
+
+/// Counts some lines by the low bits of their numbers, so that compiled code can rule them out with
+/// one load. It reads up to four counts at once, and may borrow one that is zero.
+#[derive(Debug)]
+#[repr(transparent)]
+pub struct Filter([AtomicU16; FILTER_LINES + 3]);
+
+impl Filter {
+    /// Rotate a physical address right by this, and keep these bits, to get its count's offset.
+    pub const ROTATION: u8 = (LINE_SIZE / size_of::<u16>()).ilog2() as u8;
+    pub const MASK: i32 = ((FILTER_LINES - 1) * size_of::<u16>()) as i32;
+
+    pub const fn of<const COUNT: u16>() -> Self {
+        Self([const { AtomicU16::new(COUNT) }; _])
+    }
+
+    /// Ends the loan of a count.
+    pub fn give_back(&self, Line(line): Line) {
+        self.0[line as usize % FILTER_LINES].store(0, Relaxed);
+    }
+
+    /// A count that has once been full stays so.
     #[inline(always)]
-    pub fn add(&mut self, cpu: usize, state: State) {
-        self.cpus.insert(cpu);
-        self.state = state;
+    fn count(&mut self, Line(line): Line, change: i16) {
+        let count = self.0[line as usize % FILTER_LINES].get_mut();
+        if *count != u16::MAX {
+            *count = count.wrapping_add_signed(change);
+        }
+    }
+}
+
+/// The lines that are protected at all, and those that are owned.
+#[derive(Debug)]
+struct Filters {
+    protected: Filter,
+    owned: Filter,
+}
+
+/// The holders of one line, about to change.
+pub struct Entry<'a> {
+    line: Line,
+    holders: &'a mut Holders,
+    filters: &'a mut Filters,
+}
+
+impl Entry<'_> {
+    #[inline(always)]
+    pub fn holders(&self) -> Holders {
+        *self.holders
+    }
+
+    /// Adds `cpu`, if it is new. The line is in `state` from now on, which is no lower than before.
+    #[inline(always)]
+    pub fn add(self, cpu: usize, state: State) {
+        let was_free = self.holders.cpus.is_empty();
+        if was_free {
+            self.filters.protected.count(self.line, 1);
+        }
+        if state != State::Shared && (was_free || self.holders.state == State::Shared) {
+            self.filters.owned.count(self.line, 1);
+        }
+        self.holders.cpus.insert(cpu);
+        self.holders.state = state;
+    }
+
+    #[inline(always)]
+    fn remove(&mut self, cpu: usize) {
+        if self.holders.cpus.is_only(cpu) {
+            self.filters.protected.count(self.line, -1);
+            if self.holders.state != State::Shared {
+                self.filters.owned.count(self.line, -1);
+            }
+        }
+        self.holders.cpus.remove(cpu);
     }
 }
 
@@ -47,6 +119,7 @@ const SLOTS: usize = 1 << 12;
 pub struct Directory {
     slots: Box<[Slot; SLOTS]>,
     displaced: FxHashMap<Line, Holders>,
+    filters: Box<Filters>,
 }
 
 /// Neighbours stay neighbours, and lines a power of two apart are spread.
@@ -58,7 +131,18 @@ fn slot(Line(line): Line) -> usize {
 impl Directory {
     pub fn new() -> Self {
         let slots = vec![Slot { line: Line(0), holders: NOBODY, displaced: 0 }; SLOTS];
-        Self { slots: slots.try_into().expect("the length is right"), displaced: <_>::default() }
+        let filters = Box::new(Filters { protected: Filter::of::<0>(), owned: Filter::of::<0>() });
+        Self {
+            slots: slots.try_into().expect("the length is right"),
+            displaced: <_>::default(),
+            filters,
+        }
+    }
+
+    /// Of the lines that a load contends with, and of those that a store does.
+    #[inline(always)]
+    pub fn filters(&self) -> [&Filter; 2] {
+        [&self.filters.owned, &self.filters.protected]
     }
 
     #[inline(always)]
@@ -78,36 +162,39 @@ impl Directory {
 
     /// The holders of `line`, if its slot is its own or free.
     #[inline(always)]
-    pub fn at_home(&mut self, line: Line) -> Option<&mut Holders> {
+    pub fn at_home(&mut self, line: Line) -> Option<Entry<'_>> {
         let slot = &mut self.slots[slot(line)];
         if slot.line != line {
             (slot.holders.cpus.is_empty() && slot.displaced == 0).then(|| slot.line = line)?;
         }
-        Some(&mut slot.holders)
+        Some(Entry { line, holders: &mut slot.holders, filters: &mut self.filters })
     }
 
     /// Adds `cpu` to the holders of `line`, which is in `state` from now on.
     #[inline(always)]
     pub fn join(&mut self, cpu: usize, line: Line, state: State) {
         match self.at_home(line) {
-            Some(holders) => holders.add(cpu, state),
+            Some(entry) => entry.add(cpu, state),
             None => self.displace(line).add(cpu, state),
         }
     }
 
     #[cold]
     #[inline(never)]
-    fn displace(&mut self, line: Line) -> &mut Holders {
-        self.displaced.entry(line).or_insert_with(|| {
+    fn displace(&mut self, line: Line) -> Entry<'_> {
+        let holders = self.displaced.entry(line).or_insert_with(|| {
             self.slots[slot(line)].displaced += 1;
             NOBODY
-        })
+        });
+        Entry { line, holders, filters: &mut self.filters }
     }
 
     #[inline(always)]
     pub fn leave(&mut self, cpu: usize, line: Line) {
         match &mut self.slots[slot(line)] {
-            slot if slot.line == line => slot.holders.cpus.remove(cpu),
+            slot if slot.line == line => {
+                Entry { line, holders: &mut slot.holders, filters: &mut self.filters }.remove(cpu)
+            }
             _ => self.leave_displaced(cpu, line),
         }
     }
@@ -116,7 +203,7 @@ impl Directory {
     #[inline(never)]
     fn leave_displaced(&mut self, cpu: usize, line: Line) {
         let Some(holders) = self.displaced.get_mut(&line) else { return };
-        holders.cpus.remove(cpu);
+        Entry { line, holders, filters: &mut self.filters }.remove(cpu);
         if holders.cpus.is_empty() {
             self.displaced.remove(&line);
             self.slots[slot(line)].displaced -= 1;
@@ -129,6 +216,25 @@ mod tests {
     use std::collections::HashMap;
 
     use super::*;
+
+    #[test]
+    fn the_filters_count_the_lines_that_share_a_place() {
+        let (mut directory, lines) = (Directory::new(), [Line(5), Line(5 + FILTER_LINES as u64)]);
+        let counts =
+            |directory: &Directory| directory.filters().map(|filter| filter.0[5].load(Relaxed));
+        (0..2).for_each(|cpu| directory.join(cpu, lines[0], State::Shared));
+        directory.join(2, lines[1], State::Owned);
+        directory.join(2, lines[1], State::Modified);
+        directory.leave(0, lines[0]);
+        assert_eq!(counts(&directory), [1, 2]);
+        directory.join(1, lines[0], State::Modified);
+        assert_eq!(counts(&directory), [2, 2]);
+        directory.leave(2, lines[1]);
+        assert_eq!(counts(&directory), [1, 1]);
+        directory.filters.owned.0[5] = u16::MAX.into();
+        directory.leave(1, lines[0]);
+        assert_eq!(counts(&directory), [u16::MAX, 0]);
+    }
 
     #[test]
     fn it_agrees_with_a_map_when_lines_share_slots() {
@@ -150,6 +256,12 @@ mod tests {
             }
         }
         lines.iter().for_each(|&line| (0..2).for_each(|cpu| directory.leave(cpu, line)));
+        assert!(
+            directory
+                .filters()
+                .iter()
+                .all(|filter| filter.0.iter().all(|count| count.load(Relaxed) == 0))
+        );
         assert!(directory.displaced.is_empty());
         assert!(directory.slots.iter().all(|slot| slot.displaced == 0));
     }

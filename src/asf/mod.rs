@@ -17,7 +17,7 @@ mod variant;
 
 use buffer::Buffers;
 use cpu_set::{CpuSet, PerCpu};
-pub use directory::State;
+pub use directory::{Filter, State};
 pub use status::{Cause, Checkpoint, Counts, Ending, Rollback};
 pub use variant::{Isa, Model, Rule};
 
@@ -56,7 +56,7 @@ pub enum Reference {
 
 impl Reference {
     #[inline(always)]
-    pub fn intent(self) -> Intent {
+    pub const fn intent(self) -> Intent {
         match self {
             Self::Load | Self::LockLoad | Self::LockPrefetch => Intent::Read,
             Self::Store | Self::LockStore | Self::LockPrefetchW => Intent::Write,
@@ -64,7 +64,7 @@ impl Reference {
     }
 
     #[inline(always)]
-    pub fn stores(self) -> bool {
+    pub const fn stores(self) -> bool {
         matches!(self, Self::Store | Self::LockStore)
     }
 }
@@ -107,6 +107,7 @@ struct Region {
 pub struct Asf {
     isa: Isa,
     model: Model,
+    sure_capacity: u32,
     cpus: usize,
     regions: PerCpu<Region>,
     open: CpuSet,
@@ -122,6 +123,10 @@ impl Asf {
         Self {
             isa,
             model,
+            sure_capacity: model
+                .guaranteed_capacity()
+                .filter(|_| model != Model::AllSpeculative)
+                .map_or(0, u32::from),
             cpus,
             regions: PerCpu::new(Region::default),
             open: CpuSet::default(),
@@ -340,11 +345,10 @@ impl Asf {
         reference: Reference,
         targets: &[Target],
     ) -> Result<usize, Refusal> {
-        let region = &self.regions[cpu];
-        if region.depth == 0 {
+        if !self.in_region(cpu) {
             return Ok(0);
         }
-        let inverted = region.inverted.last() == Some(&region.depth);
+        let inverted = self.is_inverted(cpu);
         let is_protected = |target: &Target| self.buffers.state(cpu, target.line).is_some();
         let locked = matches!(reference, Reference::LockLoad | Reference::LockStore);
         match reference {

@@ -4,7 +4,7 @@ use std::ops::{Index, IndexMut};
 use std::rc::Rc;
 
 use super::code::Chain;
-use super::compile::Context;
+use super::compile::{Context, Log};
 use super::flags::Flags;
 use super::insn::VectorUnit;
 use super::mmu::Tlb;
@@ -116,6 +116,7 @@ pub struct Cpu {
     pub(super) sys: SystemState,
     pub(super) fpu: FpuState,
     pub(super) tlb: Tlb,
+    pub(super) log: Log,
 }
 
 impl Cpu {
@@ -133,7 +134,7 @@ impl Cpu {
             code_bits: 16,
             vector: VectorUnit::default(),
             shared: Rc::clone(shared),
-            context: Context::new(shared.platform.pending_byte(id)),
+            context: Context::new(shared.platform.pending_byte(id), shared.code.least_budget()),
             regs: Registers([0; 256]),
             rip: 0,
             control_flags: 0,
@@ -154,6 +155,7 @@ impl Cpu {
             sys: SystemState::default(),
             fpu: FpuState::default(),
             tlb: Tlb::new(shared.ram.clone()),
+            log: Log::new(),
         });
         cpu.set_state(state);
         cpu

@@ -71,6 +71,14 @@ impl Cpu {
         self.resume(&mut turn, Manner { exact, until_region: true, ..Manner::default() })
     }
 
+    /// Runs with budget to spare, as compiled code needs, until an event or until it loops at `end`.
+    #[cfg(test)]
+    pub fn run_to(&mut self, end: u64) {
+        self.resume(&mut 0, Manner::default());
+        while self.rip != end && self.advance(100) == Ok(false) {}
+        self.shared.retired.set(self.elsewhere + self.retired);
+    }
+
     /// Runs until `left` instructions have been counted down.
     pub fn resume(&mut self, left: &mut u64, manner: Manner) -> Pause {
         (self.manner, self.pause) = (manner, None);
@@ -177,10 +185,10 @@ impl Cpu {
         };
         self.shared.code_contended.update(|contended| contended & any_open);
         self.follow_regions(any_open, in_region);
-        let mut kind = BlockKind::new(in_region, careful);
+        let mut kind = BlockKind::new(any_open, in_region, careful);
         let mut block = self.fetch(kind);
         if self.careful && self.shared.code_contended.get() && !kind.is_stepped() {
-            (kind, self.chain) = (BlockKind::new(in_region, true), Chain::NONE);
+            (kind, self.chain) = (BlockKind::new(any_open, in_region, true), Chain::NONE);
             block = self.fetch(kind);
         }
         // Blocks start, and general bodies go on, only while more than a block's worth is left.

@@ -15,7 +15,6 @@ use std::ptr::NonNull;
 use super::code::Insn;
 use super::cpu::slot;
 use super::{Cpu, Step};
-use crate::memory::prefer_huge_pages;
 
 /// The most instructions in a block.
 pub const MAX_BLOCK: usize = 48;
@@ -246,9 +245,7 @@ pub struct Arena(Vec<Op>);
 
 impl Arena {
     pub fn new(ops: usize) -> Self {
-        let ops = Vec::<Op>::with_capacity(ops);
-        prefer_huge_pages(ops.as_ptr(), ops.capacity() * size_of::<Op>());
-        Self(ops)
+        Self(Vec::with_capacity(ops))
     }
 
     pub fn has_room_for(&self, ops: usize) -> bool {

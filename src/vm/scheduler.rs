@@ -199,8 +199,11 @@ impl Scheduler {
         if length == 0 {
             return Ok(0);
         }
-        let mut manner =
-            Manner { exact: self.turns.are_seeded(), until_region: others, ..Manner::default() };
+        let mut manner = Manner {
+            exact: self.turns.are_seeded(),
+            until_region: others && self.turns.end_at_regions(),
+            ..Manner::default()
+        };
         if let Some(native) = self.native.as_mut().filter(|_| self.supervisors.allow_native()) {
             native.plan(id, &self.cpus.all[id], &mut length, &mut manner);
         }

@@ -7,6 +7,9 @@
 //! Short turns are slow, so they stretch for as long as no region loses to contention. A region is
 //! as likely to be open at the end of a longer turn, so the first conflict still shows.
 //!
+//! Where regions go on and on, turns stretch a little even under contention. A program then has had
+//! thousands of close overlaps, and goes on to have one for every few regions.
+//!
 //! A seed keeps them short. It also varies the turns outside regions, in phases that are each fine or coarse.
 
 /// Instructions in a long turn.
@@ -16,6 +19,12 @@ const AFTERMATH: u32 = 128;
 /// Rounds without contention after which short turns double, and how often they can.
 const CALM: u32 = 1024;
 const MOST_DOUBLINGS: u32 = 6;
+/// Short rounds after which they double whatever happens, and how often they can.
+const AGE: u32 = 4096;
+const MOST_DOUBLINGS_BY_AGE: u32 = 5;
+const OLDEST: u32 = AGE * (MOST_DOUBLINGS_BY_AGE + 1);
+/// The short rounds that a long one makes up for.
+const WEAR: u32 = 16;
 /// For each kind of phase, its longest turn and its instructions. Short turns are slow to run, so
 /// their phases are shorter.
 const PHASES: [(u64, u64); 4] =
@@ -31,6 +40,8 @@ pub struct Turns {
     /// Short rounds since contention was last seen, and the count of its aborts then.
     calm_rounds: u32,
     defeats: u64,
+    /// Short rounds, less what others have worn off.
+    age: u32,
     /// With a seed, the longest turn of this phase, and the instructions that remain.
     phase: Option<(u64, u64)>,
 }
@@ -38,7 +49,14 @@ pub struct Turns {
 impl Turns {
     pub fn new(seed: Option<u64>) -> Self {
         let random = fastrand::Rng::with_seed(seed.unwrap_or(0));
-        Self { random, short_rounds: 0, calm_rounds: 0, defeats: 0, phase: seed.map(|_| (0, 0)) }
+        Self {
+            random,
+            short_rounds: 0,
+            calm_rounds: 0,
+            defeats: 0,
+            age: 0,
+            phase: seed.map(|_| (0, 0)),
+        }
     }
 
     /// Whether turns must be counted exactly, so that they do not depend on what has been decoded.
@@ -59,8 +77,14 @@ impl Turns {
     pub fn end_round(&mut self, defeats: u64) {
         self.short_rounds = self.short_rounds.saturating_sub(1);
         let is_calm = std::mem::replace(&mut self.defeats, defeats) == defeats;
-        let goes_on = is_calm && self.short_rounds != 0 && !self.are_seeded();
-        self.calm_rounds = if goes_on { self.calm_rounds.saturating_add(1) } else { 0 };
+        let goes_on = self.short_rounds != 0 && !self.are_seeded();
+        self.age = if goes_on { OLDEST.min(self.age + 1) } else { self.age.saturating_sub(WEAR) };
+        self.calm_rounds = if goes_on && is_calm { self.calm_rounds.saturating_add(1) } else { 0 };
+    }
+
+    /// Whether a turn ends as the machine's only region opens, so that the others meet that region.
+    pub fn end_at_regions(&self) -> bool {
+        self.age < AGE
     }
 
     /// The length of the next turn, given whether other vCPUs are waiting for theirs.
@@ -90,7 +114,8 @@ impl Turns {
             1..16 => 64,
             _ => 16,
         };
-        1 + draw % LONG_TURN.min(most << MOST_DOUBLINGS.min(self.calm_rounds / CALM))
+        let by_age = MOST_DOUBLINGS_BY_AGE.min(self.age / AGE);
+        1 + draw % LONG_TURN.min(most << (self.calm_rounds / CALM).clamp(by_age, MOST_DOUBLINGS))
     }
 }
 
@@ -125,8 +150,11 @@ mod tests {
         let (mut free, mut seeded) = (Turns::new(None), Turns::new(Some(0)));
         assert!(mean_after(&mut free, CALM - 1, 0) < 16);
         assert!((16..32).contains(&mean_after(&mut free, 1, 0)));
-        assert!((512..1024).contains(&mean_after(&mut free, 10 * CALM, 0)));
-        assert!(mean_after(&mut free, 1, 1) < 16);
+        assert!(mean_after(&mut free, 1, 1) < 16 && free.end_at_regions());
+        assert!((512..1024).contains(&mean_after(&mut free, 5 * AGE, 1)));
+        assert!((256..512).contains(&mean_after(&mut free, 1, 2)) && !free.end_at_regions());
+        (0..AFTERMATH + OLDEST / WEAR).for_each(|_| free.end_round(2));
+        assert!(mean_after(&mut free, 1, 2) < 16);
         assert!(mean_after(&mut seeded, 10 * CALM, 0) < 16);
     }
 

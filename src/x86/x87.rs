@@ -16,8 +16,8 @@ pub mod status {
 
 /// Every exception masked, extended precision, rounding to nearest.
 pub const INITIAL_CONTROL: u16 = 0x37F;
-const CONTROL_WRITABLE: u16 = 0x1F3F;
-const CONTROL_FIXED: u16 = 1 << 6;
+pub const CONTROL_WRITABLE: u16 = 0x1F3F;
+pub const CONTROL_FIXED: u16 = 1 << 6;
 
 impl FpuState {
     /// The number of the register that is ST(`position`).

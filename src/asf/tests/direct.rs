@@ -96,12 +96,9 @@ impl Direct {
         let target = |line| Target { line: Line(line), write_back: line * LINE < setup.uncached };
         let targets: Vec<_> = access.lines().map(target).collect();
         // Even CPUs take the short cuts, so that each way meets the other.
-        let done = match (reference, &targets[..], cpu % 2) {
-            (Reference::LockLoad, &[Target { line, write_back: true }], 0) => {
-                asf.try_load(cpu, line)
-            }
-            (Reference::LockStore, &[Target { line, write_back: true }], 0) => {
-                asf.try_store(cpu, line, || memory.read_line(line))
+        let done = match (&targets[..], cpu % 2) {
+            (&[target], 0) => {
+                asf.try_reference(cpu, reference, target, || memory.read_line(target.line))
             }
             _ => false,
         };

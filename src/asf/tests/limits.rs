@@ -50,18 +50,26 @@ fn consecutive_lines_fill_the_whole_cache_and_then_the_queues() {
 #[test]
 fn short_cuts_serve_the_usual_cases_and_no_others() {
     let (mut asf, memory) = (speculating(2, "llb-256"), Memory::new(9));
-    let store = |asf: &mut Asf, line| asf.try_store(0, Line(line), || [0; 64]);
+    let attempt = |asf: &mut Asf, cpu, reference, line| {
+        asf.try_reference(cpu, reference, targets(line..=line)[0], || [0; 64])
+    };
+    let load = |asf: &mut Asf, cpu, line| attempt(asf, cpu, Reference::LockLoad, line);
+    let store = |asf: &mut Asf, line| attempt(asf, 0, Reference::LockStore, line);
     // The long way gives the lists their room.
     for cpu in 0..2 {
         for reference in [Reference::LockLoad, Reference::LockStore] {
             asf.reference(cpu, reference, &targets(cpu as u64..=cpu as u64), &memory).unwrap();
         }
     }
-    assert!(asf.try_load(0, Line(0)) && store(&mut asf, 0) && !asf.try_load(0, Line(1)));
-    assert!(!store(&mut asf, 2) && asf.try_load(0, Line(2)) && store(&mut asf, 2));
-    assert!(asf.try_load(1, Line(3)) && asf.try_load(0, Line(3)) && !store(&mut asf, 3));
+    assert!(load(&mut asf, 0, 0) && store(&mut asf, 0) && !load(&mut asf, 0, 1));
+    assert!(store(&mut asf, 2) && load(&mut asf, 0, 2) && !store(&mut asf, 1));
+    assert!(load(&mut asf, 1, 3) && load(&mut asf, 0, 3) && !store(&mut asf, 3));
+    let plain = [0, 1, 3, 4].map(|line| {
+        [Reference::Load, Reference::Store].map(|each| attempt(&mut asf, 0, each, line))
+    });
+    assert_eq!(plain, [[true, false], [false, false], [true, false], [true, true]]);
     asf.commit(0).unwrap();
-    assert!(!asf.try_load(0, Line(4)));
+    assert!(!load(&mut asf, 0, 4));
 }
 
 #[test]

@@ -23,6 +23,7 @@ const ARENA_OPS: usize = 3 << 19;
 const MAX_PAGES: usize = 6144;
 const MAX_LOOSE: usize = 1 << 15;
 const RECENT: usize = 1 << 16;
+const KINDS: u64 = BlockKind::Watched as u64 | BlockKind::SteppedRegion as u64;
 
 /// A block's physical address, with its code size, privilege and kind in the bits above.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -63,9 +64,19 @@ impl Key {
         Self(u64::from(frame) * PAGE_SIZE + u64::from(offset) + (u64::from(rest) << 48))
     }
 
-    /// The key of the same kind of block elsewhere in the page.
-    pub fn with_offset(self, offset: u16) -> Self {
-        Self(self.0 & !(PAGE_SIZE - 1) | u64::from(offset))
+    /// The key of another block of the same page and mode.
+    pub fn neighbour(self, offset: u16, kind: BlockKind) -> Self {
+        Self(self.0 & !(KINDS << 48 | (PAGE_SIZE - 1)) | (kind as u64) << 48 | u64::from(offset))
+    }
+
+    #[inline(always)]
+    pub fn kind(self) -> BlockKind {
+        let bits = self.0 >> 48;
+        BlockKind::new(
+            bits & BlockKind::Watched as u64 != 0,
+            bits & BlockKind::Region as u64 != 0,
+            bits & BlockKind::Stepped as u64 != 0,
+        )
     }
 
     #[inline(always)]
@@ -78,9 +89,9 @@ impl Key {
         self.0 >> 50 & 1 != 0
     }
 
-    /// Whether it is of a plain block of 32-bit or 64-bit code.
+    /// Whether it is of 32-bit or 64-bit code that is not stepped.
     fn can_be_compiled(self) -> bool {
-        self.0 >> 48 & 0x13 == BlockKind::Plain as u64
+        self.0 >> 48 & 0x10 == 0 && !self.kind().is_stepped()
     }
 
     fn frame(self) -> u32 {
@@ -211,6 +222,11 @@ impl Cache {
     #[inline(always)]
     pub fn compiler(&self) -> RefMut<'_, Compiler> {
         self.compiler.as_ref().expect("only a compiler gives blocks heads").borrow_mut()
+    }
+
+    /// The least budget with which compiled code is entered.
+    pub fn least_budget(&self) -> i32 {
+        self.compiler.as_ref().map_or(i32::MAX, |compiler| compiler.borrow().least_budget())
     }
 
     /// The page of a block that has not been dropped.

@@ -3,7 +3,7 @@
 use super::cache::{Chain, Key, Shape};
 use super::decode::{Decoded, MAX_LEN, Reader};
 use super::{BlockKind, Insn};
-use crate::asf::{Intent, LINE_SIZE};
+use crate::asf::{Intent, LINE_SIZE, Line};
 use crate::interp::cpu::slot;
 use crate::interp::mmu::lines;
 use crate::interp::op::{Block, MAX_BLOCK, Op, OpRef, ending};
@@ -171,7 +171,8 @@ impl Cpu {
     fn fetch_across(&mut self, key: Key, at: GuestAddress, kind: BlockKind) -> Step<OpRef> {
         let offset = (at.0 % PAGE_SIZE) as usize;
         let own = PAGE_SIZE as usize - offset;
-        if !self.careful
+        // `build` knows what a page's first block means to the open regions.
+        if (!self.careful || self.shared.code.holds((at.0 / PAGE_SIZE) as u32))
             && !kind.is_stepped()
             && self.shared.ram.contains(at)
             && let (bytes, Decoded::Valid(instruction, _)) = self.fetch_bytes()?
@@ -189,9 +190,15 @@ impl Cpu {
     #[inline(never)]
     pub(in crate::interp) fn passes_guard(&self, guard: &Op) -> bool {
         let next = self.sys.code_address(self.regs[slot::PAGE].wrapping_add(PAGE_SIZE));
-        let found = self.tlb.code(next).and_then(|at| self.shared.ram.read_value::<u64>(at));
+        let is_free =
+            |at: &GuestAddress| !self.shared.asf().is_owned(Line(at.0 / LINE_SIZE as u64));
+        let found = self
+            .tlb
+            .code(next)
+            .filter(is_free)
+            .and_then(|at| self.shared.ram.read_value::<u64>(at));
         let unused = 64 - 8 * guard.tail().unwrap_or(8);
-        !self.careful && found.is_some_and(|found| (found ^ guard.imm()) << unused == 0)
+        found.is_some_and(|found| (found ^ guard.imm()) << unused == 0)
     }
 
     /// The instruction at rIP, if one can be fetched there.

@@ -20,12 +20,15 @@ pub enum BlockKind {
     /// line, whose fetch is then a single probe.
     Stepped,
     SteppedRegion,
+    /// Like `Plain`, while another vCPU is inside a region. Only its compiled code differs.
+    Watched = 8,
 }
 
 impl BlockKind {
     #[inline(always)]
-    pub fn new(in_region: bool, stepped: bool) -> Self {
+    pub fn new(any_open: bool, in_region: bool, stepped: bool) -> Self {
         match (stepped, in_region) {
+            (false, false) if any_open => Self::Watched,
             (false, false) => Self::Plain,
             (false, true) => Self::Region,
             (true, false) => Self::Stepped,

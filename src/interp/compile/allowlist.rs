@@ -2,7 +2,11 @@
 
 use iced_x86::{Code, ConditionCode, Instruction, Mnemonic as M, OpKind, Register};
 
+use super::calls::Call;
+use crate::asf::Reference;
+use crate::interp::code::{AsfOpcode, BlockKind};
 use crate::interp::insn::{self, VectorNeeds};
+use crate::memory::PAGE_SIZE;
 use crate::x86::cpuid::CpuModel;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,6 +22,10 @@ pub enum Treatment {
     X87 {
         opcode: Option<u16>,
     },
+    /// FNSTCW or STMXCSR, which need nothing loaded but ask for this much to be enabled.
+    StoreControl {
+        avx: bool,
+    },
     /// A shift or rotation, whose flags depend on the count in CL.
     ShiftByCl,
     /// A bit test whose bit number reaches beyond its memory operand.
@@ -28,6 +36,7 @@ pub enum Treatment {
     Pop,
     Leave,
     PushFlags,
+    ReadTsc,
     Cli,
     Sti,
     Jump,
@@ -35,6 +44,10 @@ pub enum Treatment {
     Branch,
     Call,
     Return,
+    /// SPECULATE or COMMIT.
+    Edge(Call),
+    /// LOCK PREFETCH or LOCK PREFETCHW.
+    Protect,
 }
 
 /// The code's mode.
@@ -44,9 +57,15 @@ pub struct Mode {
     pub long: bool,
     /// Ring 3, or else ring 0.
     pub user: bool,
+    pub kind: BlockKind,
 }
 
 impl Mode {
+    /// Whether some region is open, so that accesses may matter to it.
+    pub fn is_watched(self) -> bool {
+        self.kind != BlockKind::Plain
+    }
+
     /// The bytes of an address, and of a slot of the stack.
     pub fn word(self) -> usize {
         if self.long { 8 } else { 4 }
@@ -118,7 +137,10 @@ pub fn treatment(
     mode: Mode,
     model: &CpuModel,
 ) -> Treatment {
-    if insn::is_unseen_outside_regions(instruction) {
+    if mode.kind.in_region() && insn::is_disallowed(instruction) {
+        return Treatment::Interpreted;
+    }
+    if insn::does_nothing(instruction, mode.is_watched()) {
         return Treatment::Nothing;
     }
     let offered = instruction.cpuid_features().iter().all(|&feature| model.offers(feature));
@@ -126,9 +148,37 @@ pub fn treatment(
         integer(instruction)
             .or_else(|| stack_and_flow(instruction, mode))
             .or_else(|| vector(instruction, mode))
-            .or_else(|| x87(instruction, bytes))
+            .or_else(|| x87_and_controls(instruction, bytes))
     });
-    treatment.flatten().unwrap_or(Treatment::Interpreted)
+    let is_possible =
+        |&treatment: &Treatment| treatment != Treatment::BitString || !mode.is_watched();
+    treatment.flatten().filter(is_possible).unwrap_or(Treatment::Interpreted)
+}
+
+/// The same for an ASF instruction, with the reference that its memory operand makes.
+pub fn asf_treatment(
+    instruction: &Instruction,
+    opcode: AsfOpcode,
+    mode: Mode,
+) -> (Treatment, Option<Reference>) {
+    let (links, inside) = (instruction.next_ip() < PAGE_SIZE, mode.kind.in_region());
+    let edge = match opcode {
+        AsfOpcode::Speculate if links => Call::Speculate { inverted: false },
+        AsfOpcode::SpeculateInverted if links => Call::Speculate { inverted: true },
+        AsfOpcode::Commit if links && inside => Call::Commit,
+        AsfOpcode::Locked if inside && has_plain_operands(instruction, mode) => {
+            let stores = instruction.op0_kind() == OpKind::Memory;
+            let moves = Some(if stores { Reference::LockStore } else { Reference::LockLoad });
+            return match instruction.mnemonic() {
+                M::Prefetch => (Treatment::Protect, Some(Reference::LockPrefetch)),
+                M::Prefetchw => (Treatment::Protect, Some(Reference::LockPrefetchW)),
+                M::Mov => (Treatment::Renamed, moves),
+                _ => (vector(instruction, mode).unwrap_or(Treatment::Interpreted), moves),
+            };
+        }
+        _ => return (Treatment::Interpreted, None),
+    };
+    (Treatment::Edge(edge), None)
 }
 
 fn integer(instruction: &Instruction) -> Option<Treatment> {
@@ -149,6 +199,7 @@ fn integer(instruction: &Instruction) -> Option<Treatment> {
         M::Mul | M::Imul | M::Cwd | M::Cdq | M::Cqo => Treatment::RenamedWithAccumulator,
         M::Cmpxchg | M::Cmpxchg8b | M::Cmpxchg16b if in_memory => Treatment::RenamedWithAccumulator,
         M::Div | M::Idiv if width > 2 => Treatment::Divide,
+        M::Rdtsc | M::Rdtscp => Treatment::ReadTsc,
         M::Lea if width > 2 => Treatment::Lea,
         M::Bt | M::Bts | M::Btr | M::Btc => match instruction.op1_kind() {
             OpKind::Register if in_memory => (width > 2).then_some(Treatment::BitString)?,
@@ -210,9 +261,11 @@ fn vector(instruction: &Instruction, mode: Mode) -> Option<Treatment> {
         .then(|| insn::vector_needs(instruction).map(Treatment::Vector))?
 }
 
-fn x87(instruction: &Instruction, bytes: &[u8]) -> Option<Treatment> {
+fn x87_and_controls(instruction: &Instruction, bytes: &[u8]) -> Option<Treatment> {
     let opcode = match instruction.mnemonic() {
-        M::Wait | M::Fnstsw | M::Fnstcw | M::Fldcw => None,
+        M::Fnstcw | M::Stmxcsr => return Some(Treatment::StoreControl { avx: false }),
+        M::Vstmxcsr => return Some(Treatment::StoreControl { avx: true }),
+        M::Wait | M::Fnstsw | M::Fldcw => None,
         _ => Some(insn::stack_opcode(instruction, bytes)?),
     };
     Some(Treatment::X87 { opcode })

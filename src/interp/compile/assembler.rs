@@ -77,6 +77,7 @@ pub enum Alu {
 #[derive(Clone, Copy)]
 pub enum Shift {
     Left = 4,
+    Right = 5,
     RightSigned = 7,
 }
 
@@ -275,6 +276,16 @@ impl Assembler {
         self.bytes.extend([0xC4, !Self::extensions(to.0, from.into()) << 5 | 3, 0xFB, 0xF0]);
         self.mod_rm(to.0, from.into());
         self.bytes.push(count);
+    }
+
+    pub fn multiply(&mut self, to: Reg, from: Mem, factor: i32) {
+        self.op(Size::Dword, [0x69], to.0, from);
+        self.bytes.extend(factor.to_le_bytes());
+    }
+
+    pub fn complement_bit(&mut self, register: Reg, bit: u8) {
+        self.op(Size::Qword, [0x0F, 0xBA], 7, register);
+        self.bytes.push(bit);
     }
 
     pub fn not(&mut self, register: Reg) {

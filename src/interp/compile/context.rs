@@ -4,7 +4,9 @@ use std::arch::naked_asm;
 use std::mem::offset_of;
 
 use super::assembler::{Mem, Reg};
+use super::calls::{CALLS, Call, GATES, Gate};
 use crate::interp::Cpu;
+use crate::interp::code::BlockKind;
 use crate::interp::flags::Flags;
 use crate::interp::insn::VectorUnit;
 use crate::x86::bits::rflags::OF;
@@ -28,9 +30,9 @@ pub const CPU: Reg = Reg(15);
 /// and above it the guest's.
 pub const EXPECTED_RETURN: Mem = Mem { base: Some(Reg(4)), index: None, displacement: 8 };
 /// The stays that still get the x87 after the last one that used it.
-pub const X87_LINGERS: u8 = 4;
+pub const X87_LINGERS: u8 = 2;
 
-const BIAS: usize = offset_of!(Cpu, regs) + 64;
+pub const BIAS: usize = offset_of!(Cpu, regs) + 64;
 
 /// How much of the guest's vector registers is in the host's.
 pub mod vectors {
@@ -47,16 +49,23 @@ pub struct Context {
     pending: usize,
     /// What loads [`vectors::XMM`] and [`vectors::YMM`].
     loaders: [unsafe extern "sysv64" fn(); 2],
+    /// What [`Compiler::least_budget`](super::Compiler::least_budget) says.
+    pub least_budget: i32,
+    update_mxcsr: Gate,
+    gates: [Gate; GATES.len()],
     /// In 32-bit code, the offsets below which FS and GS allow any access.
     segment_ends: [u64; 2],
     /// The host's stack pointer as the stay began, and the code that ends it.
     host_stack: usize,
     leave: usize,
+    /// The addresses of the ASF core's filters for loads and for stores.
+    filters: [usize; 2],
+    /// For a [`Call`].
+    pub argument: u64,
     /// The addresses of the jump table, and of the TLB's bank for data.
     pub table: usize,
     tlb: usize,
-    /// A checked control word, on its way to the x87.
-    x87_control: u32,
+    pub length: u8,
     x87_wanted: u8,
     x87_lent: bool,
     loaded: u8,
@@ -67,13 +76,18 @@ pub struct Context {
 }
 
 impl Context {
-    pub fn new(pending: &std::sync::atomic::AtomicU8) -> Self {
+    pub fn new(pending: &std::sync::atomic::AtomicU8, least_budget: i32) -> Self {
         Self {
+            least_budget,
+            update_mxcsr,
+            gates: GATES,
+            filters: [0; 2],
+            argument: 0,
+            length: 0,
             host_stack: 0,
             leave: 0,
             table: 0,
             tlb: 0,
-            x87_control: 0,
             x87_wanted: 0,
             x87_lent: false,
             pending: pending.as_ptr().expose_provenance(),
@@ -99,10 +113,15 @@ pub mod field {
     }
 
     pub const CONTROL_FLAGS: Mem = at(offset_of!(Cpu, control_flags));
+    pub const TSC_AUX: Mem = at(offset_of!(Cpu, sys.msrs.tsc_aux));
     pub const TABLE: Mem = own(offset_of!(Context, table));
     pub const TLB: Mem = own(offset_of!(Context, tlb));
+    pub const ARGUMENT: Mem = own(offset_of!(Context, argument));
+    pub const LENGTH: Mem = own(offset_of!(Context, length));
     pub const LEAVE: Mem = own(offset_of!(Context, leave));
-    pub const X87_CONTROL: Mem = own(offset_of!(Context, x87_control));
+    pub const X87_CONTROL: Mem = at(offset_of!(Cpu, fpu) + offset_of!(FpuState, control));
+    pub const MXCSR: Mem = at(offset_of!(Cpu, fpu) + offset_of!(FpuState, mxcsr));
+    pub const UPDATE_MXCSR: Mem = own(offset_of!(Context, update_mxcsr));
     pub const X87_WANTED: Mem = own(offset_of!(Context, x87_wanted));
     pub const X87_LENT: Mem = own(offset_of!(Context, x87_lent));
     pub const LAST_OPCODE: Mem = at(offset_of!(Cpu, fpu) + offset_of!(FpuState, last_opcode));
@@ -118,6 +137,15 @@ pub mod field {
 
     pub const fn loader(level: u8) -> Mem {
         own(offset_of!(Context, loaders) + 8 * (level - vectors::XMM) as usize)
+    }
+
+    pub fn gate(call: Call) -> Mem {
+        let index = CALLS.iter().position(|&each| each == call).expect("every call is listed");
+        own(offset_of!(Context, gates) + 8 * index)
+    }
+
+    pub const fn filter(writes: bool) -> Mem {
+        own(offset_of!(Context, filters) + 8 * writes as usize)
     }
 
     pub const fn segment_end(gs: bool) -> Mem {
@@ -151,6 +179,18 @@ impl Cpu {
             && [Sreg::Ds, Sreg::Es, Sreg::Ss].into_iter().all(is_flat)
     }
 
+    /// Follows a change of the open regions, and returns the kind of block that they call for.
+    #[inline(always)]
+    pub(super) fn prepare_for_regions(&mut self) -> BlockKind {
+        let asf = self.shared.asf();
+        self.context.filters =
+            asf.filters(self.id).map(|filter| std::ptr::from_ref(filter).expose_provenance());
+        let kind = BlockKind::new(asf.any_open(), asf.in_region(self.id), false);
+        drop(asf);
+        self.prepare_log(kind);
+        kind
+    }
+
     /// Runs compiled code, and returns the number of the exit that it took and what is left of
     /// `budget`.
     ///
@@ -164,6 +204,7 @@ impl Cpu {
             (false, _) => vectors::NONE,
         };
         self.context.tlb = self.tlb.address();
+        self.prepare_for_regions();
         if self.context.x87_wanted != 0 {
             self.context.x87_wanted -= 1;
             self.context.x87_lent = self.lend_x87();
@@ -172,6 +213,7 @@ impl Cpu {
         // SAFETY: the caller's promise. Such code touches only this vCPU, and guest RAM that its
         // TLB leads to.
         let left = unsafe { enter(self, code, flags, budget) };
+        self.publish_log();
         if self.context.x87_lent {
             self.context.x87_lent = false;
             self.reclaim_x87();
@@ -189,7 +231,6 @@ struct Left {
 }
 
 const YMM: i32 = (offset_of!(Cpu, fpu) + offset_of!(FpuState, ymm)) as i32 - BIAS as i32;
-const MXCSR: i32 = (offset_of!(Cpu, fpu) + offset_of!(FpuState, mxcsr)) as i32 - BIAS as i32;
 const LENT: i32 = (offset_of!(Cpu, vector) + VectorUnit::LENT) as i32 - BIAS as i32;
 
 /// A line of assembly for each vector register `\n`.
@@ -224,20 +265,47 @@ unsafe extern "sysv64" fn enter(cpu: *mut Cpu, code: usize, flags: u64, budget: 
         "pop r15", "pop r14", "pop r13", "pop r12", "pop rbp", "pop rbx",
         "ret",
         "3:",
-        "mov byte ptr [r15 + {loaded}], 0",
-        "ja 4f",
-        each_vector!(r"movaps [r15 + {ymm} + 32 * \n], xmm\n"),
-        "jmp 2b",
-        "4:",
-        each_vector!(r"vmovaps [r15 + {ymm} + 32 * \n], ymm\n"),
-        "vzeroupper",
+        "call {unload}",
         "jmp 2b",
         bias = const BIAS,
         host_stack = const (offset_of!(Cpu, context) + offset_of!(Context, host_stack)) as i32 - BIAS as i32,
         leave = const field::LEAVE.displacement,
         loaded = const field::LOADED.displacement,
         xmm = const vectors::XMM,
+        unload = sym unload_vectors,
+    )
+}
+
+/// Stores what is loaded, which must be something. It keeps the general registers.
+#[unsafe(naked)]
+pub unsafe extern "sysv64" fn unload_vectors() {
+    naked_asm!(
+        "cmp byte ptr [r15 + {loaded}], {xmm}",
+        "mov byte ptr [r15 + {loaded}], 0",
+        "ja 2f",
+        each_vector!(r"movaps [r15 + {ymm} + 32 * \n], xmm\n"),
+        "ret",
+        "2:",
+        each_vector!(r"vmovaps [r15 + {ymm} + 32 * \n], ymm\n"),
+        "vzeroupper",
+        "ret",
+        loaded = const field::LOADED.displacement,
+        xmm = const vectors::XMM,
         ymm = const YMM,
+    )
+}
+
+/// Gives the vCPU's MXCSR the flags that have gathered in the host's.
+#[unsafe(naked)]
+unsafe extern "sysv64" fn update_mxcsr() {
+    naked_asm!(
+        "cmp byte ptr [r15 + {lent}], 0",
+        "je 2f",
+        "stmxcsr [r15 + {mxcsr}]",
+        "2:",
+        "ret",
+        mxcsr = const field::MXCSR.displacement,
+        lent = const LENT,
     )
 }
 
@@ -256,7 +324,7 @@ unsafe extern "sysv64" fn load_xmm() {
         loaded = const field::LOADED.displacement,
         xmm = const vectors::XMM,
         ymm = const YMM,
-        mxcsr = const MXCSR,
+        mxcsr = const field::MXCSR.displacement,
         lent = const LENT,
     )
 }

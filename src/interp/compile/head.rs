@@ -94,6 +94,11 @@ pub fn number(head: Head) -> u64 {
 }
 
 impl Compiler {
+    /// With a smaller budget than this, a stay would be too short to pay.
+    pub fn least_budget(&self) -> i32 {
+        if self.eager { 0 } else { RESERVE + 2 * SHORT_STAY }
+    }
+
     /// The head for a new block.
     pub fn head(&self, key: Key) -> Op {
         let mut op = Op::with_handler(arrive);
@@ -118,7 +123,7 @@ fn arrive(cpu: &mut Cpu, op: OpRef) {
     let state = State::of(head);
     if state.wait != 0 {
         head.update_imm(state.bits() - 1);
-    } else if !cpu.careful {
+    } else if cpu.budget >= cpu.context.least_budget {
         if let Some(next) = enter(cpu, head) {
             next.run(cpu);
         }
@@ -145,10 +150,15 @@ fn resume(cpu: &mut Cpu, op: OpRef) {
 fn enter(cpu: &mut Cpu, head: Head) -> Option<OpRef> {
     let (shared, mut state) = (&*cpu.shared, State::of(head));
     let mut compiler = shared.code.compiler();
-    let is_worth_it = compiler.eager || cpu.budget >= RESERVE + 2 * SHORT_STAY;
-    if !cpu.context.fits || !is_worth_it || state.is_dropped() {
+    if !cpu.context.fits || cpu.rigorous || cpu.stepwise || state.is_dropped() {
         return Some(head.first_op());
     }
+    // Compiled code leaves no records.
+    if cpu.careful && shared.recording.get() {
+        State { wait: u16::MAX, ..state }.keep_in(head);
+        return Some(head.first_op());
+    }
+    debug_assert!(!cpu.careful || mode(head).is_watched());
     if state.entry().is_none() {
         state = State::compiled(compiler.compile(head, shared, cpu.regs[PAGE]));
     }

@@ -2,16 +2,18 @@
 //!
 //! `allowlist` says what is compiled, `plan` looks a block over, and `emit` writes its code.
 //! `head` counts a block's entries and leads in and out of the code, which finds the vCPU as
-//! `context` describes. Compiled code never calls the monitor: whatever it cannot do, it returns for.
+//! `context` describes. Whatever compiled code cannot do it returns for, but for a few `calls`.
 
 mod allowlist;
 mod assembler;
+mod calls;
 mod context;
 mod emit;
 mod head;
 mod memory;
 mod perf_map;
 mod plan;
+mod region_log;
 mod table;
 #[cfg(debug_assertions)]
 mod verify;
@@ -27,6 +29,7 @@ use self::memory::{CAPACITY, CodeMemory};
 pub use self::memory::{Unavailable, reserve};
 use self::perf_map::PerfMap;
 use self::plan::Planner;
+pub use self::region_log::Log;
 use self::table::Table;
 use super::Interpreter;
 use super::code::{Key, PageView};
@@ -197,8 +200,8 @@ impl Compiler {
 
     /// Aims the branches of the code that was last emitted, or has them wait for their targets.
     fn link(&mut self, key: Key, page: &PageView) {
-        while let Some(Link { jump, offset, saved }) = self.output.links.pop() {
-            let target = key.with_offset(offset);
+        while let Some(Link { jump, offset, kind, saved }) = self.output.links.pop() {
+            let target = key.neighbour(offset, kind);
             match page.head(target).and_then(|head| State::of(head).entry()) {
                 Some(entry) => self.aim(jump, saved, entry),
                 None => self.waiting.entry(target).or_default().push((jump, saved)),
@@ -220,6 +223,6 @@ impl Drop for Compiler {
 
 impl Mode {
     fn of(key: Key) -> Self {
-        Self { long: key.is_64_bit(), user: key.is_user() }
+        Self { long: key.is_64_bit(), user: key.is_user(), kind: key.kind() }
     }
 }

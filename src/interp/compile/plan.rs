@@ -7,6 +7,7 @@ use iced_x86::{
 };
 
 use super::allowlist::{self, Mode, Treatment, address_bytes, shift_count, size};
+use crate::asf::Reference;
 use crate::interp::code::{Decoded, Reader};
 use crate::interp::cpu::slot::{self, RBP, RSP};
 use crate::interp::op::{Head, OpRef};
@@ -61,6 +62,8 @@ pub struct Access {
     pub writes: bool,
     /// What the address must be a multiple of for the host to be given it.
     pub alignment: u8,
+    /// What it is to ASF, unless it is a plain one.
+    pub reference: Option<Reference>,
 }
 
 pub struct Step {
@@ -155,7 +158,15 @@ impl Values {
             segment: address.segment,
             page: if is_fixed { address.displacement >> 12 } else { 0 },
         };
-        Access { address, root, offset, len: len as u8, writes, alignment: alignment as u8 }
+        Access {
+            address,
+            root,
+            offset,
+            len: len as u8,
+            writes,
+            alignment: alignment as u8,
+            reference: None,
+        }
     }
 
     fn stack_access(&mut self, pointer: u8, displacement: i32, writes: bool) -> Access {
@@ -222,14 +233,26 @@ impl Planner {
         let mut values = Values::new(mode);
         self.steps.clear();
         for op in head.instructions() {
-            let (instruction, treatment) = match reader.next() {
-                Decoded::Valid(instruction, None) if instruction.len() == usize::from(op.len) => {
+            let (instruction, (treatment, reference)) = match reader.next() {
+                Decoded::Valid(mut instruction, asf)
+                    if instruction.len() == usize::from(op.len) =>
+                {
                     let bytes = &page[op.page_offset.into()..][..op.len.into()];
-                    (instruction, allowlist::treatment(&instruction, bytes, mode, model))
+                    let treatment = match asf {
+                        Some(opcode) => {
+                            instruction.set_has_lock_prefix(false);
+                            allowlist::asf_treatment(&instruction, opcode, mode)
+                        }
+                        None => (allowlist::treatment(&instruction, bytes, mode, model), None),
+                    };
+                    (instruction, treatment)
                 }
-                _ => (Instruction::default(), Treatment::Interpreted),
+                _ => (Instruction::default(), (Treatment::Interpreted, None)),
             };
-            let step = self.describe(instruction, op, treatment, &mut values);
+            let mut step = self.describe(instruction, op, treatment, &mut values);
+            if let Some(access) = step.memory.as_mut().filter(|_| reference.is_some()) {
+                (access.reference, access.alignment) = (reference, access.len);
+            }
             self.steps.push(step);
         }
         // The shadow of an STI has to be recorded if the block can end in it.
@@ -296,7 +319,7 @@ impl Planner {
         }
         match treatment {
             Treatment::Interpreted => written = u32::MAX,
-            Treatment::Nothing => step.reads = 0,
+            Treatment::Nothing | Treatment::Edge(_) => step.reads = 0,
             _ => {
                 refine_flags(&mut step);
                 describe_accesses(&mut step, values);
@@ -331,7 +354,11 @@ fn describe_accesses(step: &mut Step, values: &mut Values) {
     let (instruction, word) = (&step.instruction, values.mode.word() as i32);
     let position = instruction.op_kinds().position(|kind| kind == OpKind::Memory);
     if let Some(position) = position.filter(|_| step.treatment != Treatment::Lea) {
-        let len = size(instruction, position as u32);
+        let len = if step.treatment == Treatment::Protect {
+            1
+        } else {
+            size(instruction, position as u32)
+        };
         // A lock that spans lines would stall the whole host.
         let locks = instruction.has_lock_prefix() || instruction.mnemonic() == M::Xchg;
         let alignment = match step.treatment {

@@ -5,6 +5,7 @@ use std::mem::offset_of;
 use bytemuck::Zeroable;
 
 use super::allowlist::Mode;
+use crate::interp::code::BlockKind;
 use crate::interp::mmu::code_number;
 use crate::memory::{Zeroed, prefer_huge_pages};
 
@@ -31,10 +32,17 @@ impl Slot {
     const VACANT: Self = Self { number: 0, code: 0 };
 }
 
+/// What sets the numbers of a kind of block apart: a step to other slots, and a bit to complement.
+#[inline(always)]
+pub fn mark(kind: BlockKind) -> Option<(i32, u8)> {
+    (kind != BlockKind::Plain).then_some(if kind.in_region() { (0x5555, 60) } else { (0xAAAA, 61) })
+}
+
 /// The number of the block at a physical address, as compiled code works it out from the TLB.
 #[inline(always)]
 pub fn number(frame: u32, offset: u16, mode: Mode) -> u64 {
     let number = code_number(frame, mode.user) + u64::from(offset);
+    let number = mark(mode.kind).map_or(number, |(step, bit)| (number + step as u64) ^ 1 << bit);
     if mode.long { number } else { !number }
 }
 

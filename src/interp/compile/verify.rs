@@ -12,10 +12,12 @@ use iced_x86::{
 };
 
 use super::assembler::Mem;
+use super::calls::{CALLS, Call};
 use super::context::{EXPECTED_RETURN, field, vectors};
 use super::emit::Output;
 use super::plan::writes;
 use super::table::Slot;
+use crate::asf::{Filter, Intent};
 use crate::interp::cpu::slot;
 use crate::interp::mmu::Layout;
 use crate::memory::PAGE_SIZE;
@@ -25,10 +27,11 @@ use crate::x86::paging::Access;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Value {
     Unknown,
-    /// Another register's value, rotated at this instruction for an index.
-    Rotated(u64),
-    /// That register.
+    /// A register whose value this instruction has rotated for an index, and the steps from there.
     Address(u64),
+    Rotated(u64),
+    Folded(u64),
+    Shifted(u64),
     EntryOffset(u64),
     Entry(u64),
     /// An address less the entry's tag for this kind of access.
@@ -45,6 +48,13 @@ enum Value {
     Slot,
     MatchingSlot,
     Pending,
+    FilterOffset,
+    Filter,
+    /// Zero, or a pointer.
+    Answer {
+        len: u64,
+        writable: bool,
+    },
     AtMost(u64),
 }
 
@@ -53,6 +63,8 @@ struct Verifier {
     previous: Instruction,
     /// The word for a call is on the stack.
     has_pushed: bool,
+    /// What the previous instruction has left in the argument of calls.
+    answer: Value,
 }
 
 fn number(register: Register) -> Option<usize> {
@@ -70,8 +82,12 @@ pub fn check(bytes: &[u8], origin: u32, output: &Output) {
 fn verdict(bytes: &[u8], origin: u64, entries: &[u64]) -> Result<(), (u64, &'static str)> {
     let code: Vec<_> = Decoder::with_ip(64, bytes, origin, DecoderOptions::NONE).iter().collect();
     let mut factory = InstructionInfoFactory::new();
-    let mut verifier =
-        Verifier { has_pushed: false, values: [Value::Unknown; _], previous: Instruction::new() };
+    let mut verifier = Verifier {
+        has_pushed: false,
+        answer: Value::Unknown,
+        values: [Value::Unknown; _],
+        previous: Instruction::new(),
+    };
     // The instructions that control cannot fall into, where nothing is known.
     let mut starts = Vec::new();
     let mut falls_in = false;
@@ -127,6 +143,7 @@ impl Verifier {
         let require = |condition: bool, fault| condition.then_some(()).ok_or(fault);
         require(!instruction.is_invalid() && !instruction.is_privileged(), "it cannot run")?;
         require(instruction.segment_prefix() == Register::None, "it names a segment")?;
+        let answer = std::mem::replace(&mut self.answer, Value::Unknown);
         let through_table = self.value(instruction.memory_base()) == Value::MatchingSlot
             && instruction.memory_index() == Register::None
             && instruction.memory_displacement64() == Slot::CODE as u64;
@@ -149,7 +166,14 @@ impl Verifier {
                 return require(instruction.immediate16() == 8, "a strange return");
             }
             FlowControl::IndirectCall if instruction.code() == Code::Call_rm64 => {
-                let loaders = [vectors::XMM, vectors::YMM].map(field::loader);
+                if let Some(call) =
+                    CALLS.into_iter().find(|&call| names(instruction, &field::gate(call)))
+                {
+                    (self.answer, self.values) = (self.answer_to(call), [Value::Unknown; _]);
+                    return Ok(());
+                }
+                let loaders =
+                    [field::loader(vectors::XMM), field::loader(vectors::YMM), field::UPDATE_MXCSR];
                 return require(loaders.iter().any(|at| names(instruction, at)), "a strange call");
             }
             FlowControl::IndirectBranch if instruction.code() == Code::Jmp_rm64 => {
@@ -165,7 +189,9 @@ impl Verifier {
             let len = used.memory_size().size() as u64;
             require(len != 0 && self.allows(instruction, len, writes(used.access())), "an access")?;
         }
-        let result = self.result(instruction);
+        let takes_answer =
+            instruction.code() == Code::Mov_r64_rm64 && names(instruction, &field::ARGUMENT);
+        let result = if takes_answer { answer } else { self.result(instruction) };
         for used in info.used_registers() {
             let register = used.register();
             let is_plain = register.is_gpr() || register.is_vector_register() || register.is_st();
@@ -181,6 +207,18 @@ impl Verifier {
             self.values[number] = result;
         }
         Ok(())
+    }
+
+    fn answer_to(&self, call: Call) -> Value {
+        let has_length =
+            self.previous.code() == Code::Mov_rm8_imm8 && names(&self.previous, &field::LENGTH);
+        match call {
+            Call::Reference(reference) if has_length => Value::Answer {
+                len: self.previous.immediate8().into(),
+                writable: reference.intent() == Intent::Write,
+            },
+            _ => Value::Unknown,
+        }
     }
 
     /// Whether the instruction's memory operand is of a safe form.
@@ -203,6 +241,7 @@ impl Verifier {
             let slots = (0..16).chain([slot::PAGE]).map(field::slot);
             let bases = (slot::SEGMENT_BASES..slot::SEGMENT_BASES + 6).map(field::slot);
             let readable = [
+                field::TSC_AUX,
                 field::TABLE,
                 field::TLB,
                 field::PENDING,
@@ -212,11 +251,18 @@ impl Verifier {
             ]
             .into_iter()
             .chain([false, true].map(field::segment_end))
+            .chain([false, true].map(field::filter))
             .chain(bases);
             let words = slots
-                .chain([field::CONTROL_FLAGS, field::LAST_IP, field::LAST_OPERAND])
+                .chain([field::CONTROL_FLAGS, field::LAST_IP, field::LAST_OPERAND, field::ARGUMENT])
                 .chain(readable.filter(|_| !writes));
-            let narrow = [(field::X87_CONTROL, 4), (field::LAST_OPCODE, 2), (field::X87_WANTED, 1)];
+            let narrow = [
+                (field::X87_CONTROL, 2),
+                (field::MXCSR, if writes { 0 } else { 4 }),
+                (field::LAST_OPCODE, 2),
+                (field::X87_WANTED, 1),
+                (field::LENGTH, 1),
+            ];
             let mut fields = words.map(|field| (field, 8)).chain(narrow);
             return fields.any(|(field, room)| len <= room && names(instruction, &field));
         }
@@ -227,6 +273,8 @@ impl Verifier {
                     displacement <= room && len <= room - displacement && (writable || !writes)
                 }
                 Value::Slot => (displacement, len, writes) == (Slot::NUMBER as u64, 8, false),
+                Value::Entry(_) => (displacement, len, writes) == (Layout::FRAME as u64, 4, false),
+                Value::Filter => displacement == 0 && len <= 8 && !writes,
                 Value::Pending => (displacement, len, writes) == (0, 1, false),
                 _ => false,
             }
@@ -257,16 +305,27 @@ impl Verifier {
         match (instruction.code(), old) {
             (Code::VEX_Rorx_r64_rm64_imm8, _) if instruction.op1_kind() == OpKind::Register => {
                 let source = number(instruction.op1_register()).expect("it is a general register");
-                if instruction.immediate8() == Layout::ROTATION {
+                if instruction.immediate8() == Layout::FOLD {
                     self.values[source] = Value::Address(instruction.ip());
                 }
                 Value::Rotated(instruction.ip())
             }
+            (Code::Xor_r32_rm32, Value::Rotated(at))
+                if self.value(instruction.op1_register()) == Value::Address(at) =>
+            {
+                Value::Folded(at)
+            }
+            (Code::Shr_rm32_imm8, Value::Folded(at))
+                if instruction.immediate8() == Layout::ROTATION =>
+            {
+                Value::Shifted(at)
+            }
             (Code::And_rm32_imm32 | Code::And_rm32_imm8, _) => match (immediate, old) {
-                (Ok(mask), Value::Rotated(at)) if mask == Layout::MASK as u64 => {
+                (Ok(mask), Value::Shifted(at)) if mask == Layout::MASK as u64 => {
                     Value::EntryOffset(at)
                 }
                 (Ok(mask), _) if mask == Slot::MASK as u64 => Value::SlotOffset,
+                (Ok(mask), _) if mask == Filter::MASK as u64 => Value::FilterOffset,
                 (mask, _) => mask.map_or(Value::Unknown, Value::AtMost),
             },
             (Code::Sub_r64_rm64, Value::Address(own)) => match self.tlb_field(instruction) {
@@ -287,7 +346,21 @@ impl Verifier {
             (Code::Add_r64_rm64, Value::EntryOffset(at)) if names(instruction, &field::TLB) => {
                 Value::Entry(at)
             }
+            // None of these can clear the bit that every number has for its privilege.
             (Code::Not_rm64, Value::Number) => Value::Number,
+            (Code::Add_rm64_imm32, Value::Number) if instruction.immediate32to64() > 0 => {
+                Value::Number
+            }
+            (Code::Btc_rm64_imm8, Value::Number) if matches!(immediate, Ok(60 | 61)) => {
+                Value::Number
+            }
+            (Code::Add_r64_rm64, Value::FilterOffset)
+                if [false, true]
+                    .iter()
+                    .any(|&writes| names(instruction, &field::filter(writes))) =>
+            {
+                Value::Filter
+            }
             (Code::Add_r64_rm64, Value::SlotOffset) if names(instruction, &field::TABLE) => {
                 Value::Slot
             }
@@ -310,6 +383,11 @@ impl Verifier {
             {
                 (compare.memory_base(), Value::MatchingSlot)
             }
+            (Code::Cmp_rm64_imm8, ConditionCode::e, Value::Answer { len, writable })
+                if compare.immediate8() == 0 =>
+            {
+                (register, Value::Pointer { len, writable })
+            }
             _ => return,
         };
         self.values[number(register).expect("it is a general register")] = value;
@@ -325,7 +403,7 @@ fn names(instruction: &Instruction, field: &Mem) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use super::super::assembler::{Alu, Assembler, Reg, Size, when};
+    use super::super::assembler::{Alu, Assembler, Reg, Shift, Size, when};
     use super::*;
 
     const POINTER: Reg = Reg(8);
@@ -334,7 +412,9 @@ mod tests {
     fn after_check(kind: Access, code: &[u8]) -> Result<(), &'static str> {
         let (mut asm, entry) = (Assembler::new(), Reg(9));
         let Layout { tag, base } = Layout::of(kind);
-        asm.rotate_right(entry, POINTER, Layout::ROTATION);
+        asm.rotate_right(entry, POINTER, Layout::FOLD);
+        asm.alu(Alu::Xor, Size::Dword, entry, POINTER);
+        asm.shift(Shift::Right, Size::Dword, entry, Layout::ROTATION);
         asm.alu_immediate(Alu::And, Size::Dword, entry, Layout::MASK);
         asm.alu(Alu::Add, Size::Qword, entry, field::TLB);
         asm.alu(Alu::Sub, Size::Qword, POINTER, entry.plus(tag));

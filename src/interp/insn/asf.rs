@@ -1,7 +1,7 @@
 //! The ASF instructions (specification chapter 5), and the ones that a region disallows (6.3).
 
 use bytemuck::Pod;
-use iced_x86::{Code, CpuidFeature, Mnemonic as M, OpKind};
+use iced_x86::{Code, CpuidFeature, Instruction, Mnemonic as M, OpKind};
 
 use crate::asf::{Cause, Checkpoint, LINE_SIZE, Line, Reference, Refusal};
 use crate::interp::code::{AsfOpcode, Insn};
@@ -21,7 +21,7 @@ pub fn lower(insn: &Insn, opcode: AsfOpcode) -> Action {
         }
         AsfOpcode::Speculate => general(speculate::<false, false>),
         AsfOpcode::SpeculateInverted => general(speculate::<true, false>),
-        AsfOpcode::Commit if links => linked(commit::<true>, commit::<false>),
+        AsfOpcode::Commit if insn.quick => quick(commit::<true>, commit::<false>),
         AsfOpcode::Commit => general(commit::<false>),
         AsfOpcode::Abort => ending(abort),
         AsfOpcode::Release => general(release),
@@ -61,7 +61,7 @@ fn lower_locked(insn: &Insn) -> Action {
 }
 
 #[rustfmt::skip]
-pub fn is_disallowed(insn: &Insn) -> bool {
+pub fn is_disallowed(insn: &Instruction) -> bool {
     let far = insn.is_jmp_far() || insn.is_jmp_far_indirect() || insn.is_call_far() || insn.is_call_far_indirect();
     far || insn.is_privileged() || insn.cpuid_features().contains(&CpuidFeature::SVM) || insn.code() == Code::Skinit || matches!(
         insn.mnemonic(),
@@ -86,7 +86,7 @@ fn settle(cpu: &Cpu, outcome: Result<(), Refusal>) -> Step {
 
 /// Like COMMIT, it branches to the next instruction, whose block differs inside a region.
 #[inline(always)]
-fn speculate<const INVERTED: bool, const QUICK: bool>(cpu: &mut Cpu, op: &Op) -> Step<u64> {
+pub fn speculate<const INVERTED: bool, const QUICK: bool>(cpu: &mut Cpu, op: &Op) -> Step<u64> {
     if !QUICK {
         require_asf_mode(cpu)?;
     }
@@ -115,12 +115,11 @@ fn speculate<const INVERTED: bool, const QUICK: bool>(cpu: &mut Cpu, op: &Op) ->
     Ok(checkpoint.rip)
 }
 
-/// The quick body is for an outermost region, so that what follows it is always the same block.
 #[inline(always)]
-fn commit<const QUICK: bool>(cpu: &mut Cpu, op: &Op) -> Step<u64> {
+pub fn commit<const QUICK: bool>(cpu: &mut Cpu, op: &Op) -> Step<u64> {
     let mut asf = cpu.shared.asf.borrow_mut();
     let outermost = asf.nesting(cpu.id) == 1;
-    if QUICK && (!outermost || cpu.manner.at_region_edges) {
+    if QUICK && (!asf.in_region(cpu.id) || cpu.manner.at_region_edges) {
         return Err(Stop::Missed);
     }
     let (outcome, any_open) = (asf.commit(cpu.id), asf.any_open());

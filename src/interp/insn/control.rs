@@ -243,10 +243,16 @@ fn xsetbv(cpu: &mut Cpu, _: &Op) -> Step {
 }
 
 fn rdtsc(cpu: &mut Cpu, _: &Op) -> Step {
-    require_valid(cpu.sys.cpl == 0 || cpu.sys.cr4 & cr4::TSD == 0)?;
     cpu.shared.platform.clock().count(cpu.counts().1);
-    set_edx_eax(cpu, cpu.shared.platform.clock().tsc().wrapping_add(cpu.sys.msrs.tsc_offset));
-    Ok(())
+    cpu.tsc().map(|tsc| set_edx_eax(cpu, tsc))
+}
+
+impl Cpu {
+    #[inline]
+    pub(in crate::interp) fn tsc(&self) -> Step<u64> {
+        require_valid(self.sys.cpl == 0 || self.sys.cr4 & cr4::TSD == 0)?;
+        Ok(self.shared.platform.clock().tsc().wrapping_add(self.sys.msrs.tsc_offset))
+    }
 }
 
 /// The four counters never count.

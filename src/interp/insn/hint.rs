@@ -58,9 +58,12 @@ pub fn lower(insn: &mut Insn) -> Option<Action> {
     })
 }
 
-/// Whether an instruction does nothing at all while no region is open.
-pub fn is_unseen_outside_regions(instruction: &Instruction) -> bool {
-    matches!(classify(instruction), Some(Hint::Nothing | Hint::Prefetch { .. }))
+/// Whether an instruction does nothing at all, given whether any region is open.
+pub fn does_nothing(instruction: &Instruction, any_open: bool) -> bool {
+    match classify(instruction) {
+        Some(Hint::Prefetch { .. }) => !any_open,
+        hint => matches!(hint, Some(Hint::Nothing)),
+    }
 }
 
 fn prefetch_action<const WRITE: bool>(insn: &Insn) -> Action {

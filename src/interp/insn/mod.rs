@@ -22,7 +22,8 @@ mod vector;
 mod x87;
 mod xsave;
 
-pub use hint::is_unseen_outside_regions;
+pub use asf::{commit, is_disallowed, speculate};
+pub use hint::does_nothing;
 pub use vector::{VectorNeeds, VectorUnit, vector_needs};
 pub use x87::stack_opcode;
 

@@ -61,15 +61,17 @@ fn string<const KIND: u8, W: Width>(cpu: &mut Cpu, op: &Op) -> Step {
         return element::<KIND, W>(cpu, op).map(|()| advance::<KIND, W>(cpu, mask, 1));
     }
     // A seeded run's count must not depend on the caches, or on where a debugger has stopped it.
-    let steady = cpu.shared.is_seeded()
-        && !(matches!(KIND, INS | OUTS) || cpu.rigorous || cpu.shared.asf().any_open());
+    let steady = cpu.shared.is_seeded() && !(matches!(KIND, INS | OUTS) || cpu.rigorous);
     let (rounds, mut room) = if steady { (STEADY_STEP, STEADY_STEP) } else { (ROUNDS, u64::MAX) };
     for _ in 0..rounds {
         let count = cpu.regs[RCX] & mask;
         if count == 0 {
             return Ok(());
         }
-        let done = match bulk::<KIND, W>(cpu, op, count.min(room)) {
+        let done = match (steady || !cpu.stepwise)
+            .then(|| bulk::<KIND, W>(cpu, op, count.min(room)))
+            .flatten()
+        {
             Some(done) => done,
             None => element::<KIND, W>(cpu, op).map(|()| 1)?,
         };
@@ -133,7 +135,7 @@ fn element<const KIND: u8, W: Width>(cpu: &mut Cpu, op: &Op) -> Step {
 
 /// Moves or stores up to `count` elements through the TLB, and returns how many.
 fn bulk<const KIND: u8, W: Width>(cpu: &Cpu, op: &Op, count: u64) -> Option<u64> {
-    if !matches!(KIND, MOVS | STOS) || cpu.careful || cpu.flag(rflags::DF) {
+    if !matches!(KIND, MOVS | STOS) || cpu.flag(rflags::DF) {
         return None;
     }
     let mask = op.address_mask();
@@ -143,7 +145,8 @@ fn bulk<const KIND: u8, W: Width>(cpu: &Cpu, op: &Op, count: u64) -> Option<u64>
         let at = cpu.linear(sreg, offset, 1, intent).ok()?;
         let elements = count
             .min((PAGE_SIZE - at.page_offset()).min((mask - offset).saturating_add(1)) / W::BYTES);
-        (elements > 0 && cpu.linear(sreg, offset, (elements * W::BYTES) as usize, intent).is_ok())
+        let len = (elements * W::BYTES) as usize;
+        (len > 0 && cpu.linear(sreg, offset, len, intent).is_ok() && cpu.is_unwatched(at, len))
             .then_some((at, elements))
     };
     let (to, elements) = room(Sreg::Es, RDI, Intent::Write)?;

@@ -114,17 +114,38 @@ impl Cpu {
     ) -> Option<Spot<'_, T>> {
         // Only a general body can end a turn, and turns must end amid a region's accesses.
         (self.has_budget(op) && at.0.is_multiple_of(size_of::<T>() as u64)).then_some(())?;
-        let spot = self.tlb.spot::<T>(at, STORES).filter(|spot| spot.is_write_back())?;
+        let reference = if STORES { Reference::LockStore } else { Reference::LockLoad };
+        let spot = self.try_admit::<T>(at, size_of::<T>(), reference)?;
         let line = Line(spot.physical().0 / LINE_SIZE as u64);
-        let mut asf = self.shared.asf.try_borrow_mut().ok()?;
-        let granted = match STORES {
-            true => asf.try_store(self.id, line, || spot.line()),
-            false => asf.try_load(self.id, line),
+        let noted = || {
+            self.shared.asf.try_borrow().is_ok_and(|asf| asf.state(self.id, line).is_some())
+                && self.try_touch(at, line, size_of::<T>(), STORES)
         };
-        drop(asf);
-        let noted =
-            || !self.shared.recording.get() || self.try_touch(at, line, size_of::<T>(), STORES);
-        (granted && noted()).then_some(spot)
+        (!self.shared.recording.get() || noted()).then_some(spot)
+    }
+
+    /// Reports `len` bytes that begin with a `T`, if they lie in one line and contend with nobody.
+    /// It leaves no record.
+    #[inline(always)]
+    pub(in crate::interp) fn try_admit<T: Pod>(
+        &self,
+        at: Linear,
+        len: usize,
+        reference: Reference,
+    ) -> Option<Spot<'_, T>> {
+        (at.0 as usize % LINE_SIZE + len <= LINE_SIZE).then_some(())?;
+        let spot = self.tlb.spot::<T>(at, reference.intent() == Intent::Write)?;
+        let line = Line(spot.physical().0 / LINE_SIZE as u64);
+        let target = Target { line, write_back: spot.is_write_back() };
+        let mut asf = self.shared.asf.try_borrow_mut().ok()?;
+        asf.try_reference(self.id, reference, target, || spot.line()).then_some(spot)
+    }
+
+    /// Whether `len` bytes of a page, which the TLB has, may be accessed with no further look.
+    pub(in crate::interp) fn is_unwatched(&self, at: Linear, len: usize) -> bool {
+        let ignored =
+            |spot: Spot<u8>| self.shared.asf().ignores(self.id, lines(spot.physical(), len));
+        !self.careful || (!self.rigorous && self.tlb.spot(at, false).is_some_and(ignored))
     }
 
     #[inline(always)]

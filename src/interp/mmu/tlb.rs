@@ -59,11 +59,17 @@ pub struct Layout {
 }
 
 impl Layout {
-    /// Rotate an address right by this, and keep these bits, to get its entry's offset in a bank.
+    /// An address is mixed with itself, this many bits to the right. Otherwise the heaps of glibc's
+    /// threads, which lie 64 MiB apart, would all share their entries.
+    pub const FOLD: u8 = 3;
+    /// Rotate that right by this, and keep these bits, to get its entry's offset in a bank.
     pub const ROTATION: u8 = (PAGE_SIZE.ilog2() - size_of::<Entry>().ilog2()) as u8;
     pub const MASK: i32 = ((BANK - 1) * size_of::<Entry>()) as i32;
+    /// The offsets of the physical page's number, and of whether it is write-back memory.
+    pub const WRITE_BACK: i32 = offset_of!(Entry, mapping.write_back) as i32;
+    pub const FRAME: i32 = offset_of!(Entry, mapping.frame) as i32;
 
-    pub fn of(access: Access) -> Self {
+    pub const fn of(access: Access) -> Self {
         let entry = bank(false, access) * size_of::<Entry>();
         let tag = match access {
             Access::Read | Access::Fetch => offset_of!(Entry, read),
@@ -101,6 +107,11 @@ impl<T: Pod> Spot<'_, T> {
     #[inline(always)]
     pub fn physical(self) -> GuestAddress {
         self.mapping.address(self.at)
+    }
+
+    #[inline(always)]
+    pub fn host_address(self) -> usize {
+        self.host.expose_provenance()
     }
 
     #[inline(always)]
@@ -161,11 +172,11 @@ fn page(at: Linear) -> u64 {
 
 #[inline(always)]
 fn index(bank: usize, at: Linear) -> usize {
-    bank + (at.0 / PAGE_SIZE) as usize % BANK
+    bank + ((at.0 ^ at.0 >> Layout::FOLD) / PAGE_SIZE) as usize % BANK
 }
 
-fn bank(user: bool, access: Access) -> usize {
-    usize::from(user) * BANK + usize::from(access == Access::Fetch) * CODE
+const fn bank(user: bool, access: Access) -> usize {
+    user as usize * BANK + matches!(access, Access::Fetch) as usize * CODE
 }
 
 impl Tlb {
@@ -191,7 +202,7 @@ impl Tlb {
         self.own = self.bank_at(bank(user, Access::Read));
     }
 
-    /// While it is bypassed, only [`Self::spot`] finds data. It must follow each [`Self::set_user`].
+    /// While it is bypassed, no load, store or update finds data. It must follow each [`Self::set_user`].
     #[inline(always)]
     pub fn set_bypassed(&mut self, bypassed: bool) {
         self.bank = if bypassed { self.bank_at(EMPTY) } else { self.own };
@@ -212,7 +223,7 @@ impl Tlb {
 
     #[inline(always)]
     fn host(&self, at: Linear, len: usize, write: bool) -> Option<*mut u8> {
-        self.find::<u8>(self.bank, at, len, write).map(|spot| spot.host.cast())
+        self.find::<u8>(self.own, at, len, write).map(|spot| spot.host.cast())
     }
 
     #[inline(always)]

@@ -26,7 +26,7 @@ impl Cpu {
         self.careful = any_open | self.rigorous | self.stepwise;
         self.tlb.set_bypassed(self.careful);
         if self.chain != Chain::NONE {
-            self.chain = Chain::of(BlockKind::new(in_region, false), self.sys.cpl == 3);
+            self.chain = Chain::of(BlockKind::new(any_open, in_region, false), self.sys.cpl == 3);
         }
     }
 

@@ -122,7 +122,7 @@ impl Machine {
         let platform = Arc::new(Platform::new(PlatformConfig {
             cpus,
             ram: ram.clone(),
-            clock: Clock::starting_at_zero(),
+            clock: Clock::counted(),
             console: Box::new(io::sink()),
             wake: Arc::new(Sleepless),
             peripherals: Default::default(),

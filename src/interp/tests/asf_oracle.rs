@@ -231,8 +231,12 @@ impl Subject for Interpreted {
         }
 
         // A short turn that is exact runs careful blocks, and one that is not runs quick ones.
-        let exact = self.rng.bool();
-        self.execute(id, placed.iter().map(|placed| placed.instructions).sum(), exact);
+        // Compiled code needs a long one.
+        let instructions = placed.iter().map(|placed| placed.instructions).sum();
+        match self.rng.u8(..4) {
+            manner @ 0..2 => self.execute(id, instructions, manner == 0),
+            _ => self.machine.cpus[id].run_to(placed.last().unwrap().end),
+        }
         if ops.last() == Some(&Op::Interrupt) {
             self.machine.send_nmi(id);
             self.execute(id, 1, true);

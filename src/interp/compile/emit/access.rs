@@ -3,11 +3,13 @@
 
 use iced_x86::Register;
 
+use super::regions::WIDEST_WATCHED;
 use super::registers::Content;
 use super::{Emitter, Exit};
-use crate::interp::compile::assembler::{Alu, Mem, Reg, Rm, Size, when};
+use crate::asf::Reference;
+use crate::interp::compile::assembler::{Alu, Mem, Reg, Rm, Shift, Size, when};
 use crate::interp::compile::context::field;
-use crate::interp::compile::plan::{Access, Address, Root, slot_of};
+use crate::interp::compile::plan::{Access, Address, Root, Step, slot_of};
 use crate::interp::cpu::slot::SEGMENT_BASES;
 use crate::interp::mmu::Layout;
 use crate::memory::PAGE_SIZE;
@@ -69,13 +71,16 @@ impl Emitter<'_> {
     fn widened(&self, mut window: Window) -> Window {
         let sure = self.end_of_run();
         let later = self.steps.iter().enumerate().skip(self.index);
-        for (index, step) in later.take_while(|(_, step)| !step.is_interpreted()) {
+        let widest = if self.mode.is_watched() { WIDEST_WATCHED } else { WIDEST };
+        let is_plain = |step: &Step| step.accesses().all(|access| access.reference.is_none());
+        for (index, step) in later.take_while(|(_, step)| !step.is_interpreted() && is_plain(step))
+        {
             for access in step.accesses() {
                 let own = Window::of(access);
                 let (start, end) = (window.start.min(own.start), window.end.max(own.end));
                 // A store that may not come must not keep loads from a read-only page waiting.
                 let fits = window.writable || !access.writes || index < sure;
-                if own.root == window.root && end - start <= WIDEST && fits {
+                if own.root == window.root && end - start <= widest && fits {
                     window =
                         Window { start, end, writable: window.writable | own.writable, ..window };
                 }
@@ -84,8 +89,18 @@ impl Emitter<'_> {
         window
     }
 
+    /// Where the host finds the present step's memory operand, if it has one.
+    pub(super) fn operand_place(&mut self) -> Option<Mem> {
+        self.current().memory.as_ref().map(|access| self.pointer(access))
+    }
+
     /// Where the host finds the memory of `access`. Its register stays locked.
     pub(super) fn pointer(&mut self, access: &Access) -> Mem {
+        let plain = if access.writes { Reference::Store } else { Reference::Load };
+        let is_reported = self.mode.is_watched() && !self.shares_checks;
+        if let Some(reference) = access.reference.or(is_reported.then_some(plain)) {
+            return self.report(access, reference);
+        }
         let known = self.scratch.find(|content| match content {
             Content::Pointer(window) if window.covers(access) => Some(*window),
             _ => None,
@@ -105,7 +120,8 @@ impl Emitter<'_> {
         let own = Window::of(access);
         let window = if self.shares_checks { self.widened(own) } else { own };
         let len = (window.end - window.start) as i32;
-        let exit = if len == i32::from(access.len) && window.writable == own.writable {
+        let is_exact = len == i32::from(access.len) && window.writable == own.writable;
+        let exit = if is_exact && !self.mode.is_watched() {
             self.own_exit()
         } else {
             let (head, index, ahead) = (self.head, self.index as u8, self.ahead as u8);
@@ -125,20 +141,32 @@ impl Emitter<'_> {
         (len, writable): (i32, bool),
         exit: u32,
     ) {
+        self.add_segment(pointer, address, len, exit);
         let entry = self.temporary();
-        if address.segment != Register::None {
-            if !self.mode.long {
-                self.asm.lea(Size::Qword, entry, pointer.plus(len));
-                let end = field::segment_end(address.segment == Register::GS);
-                self.asm.alu(Alu::Cmp, Size::Qword, entry, end);
-                self.take_exit(Some(when::ABOVE), exit);
-            }
-            let base = field::slot(SEGMENT_BASES + address.segment.number() as u8);
-            self.asm.alu(Alu::Add, self.word(), pointer, base);
-        }
         let kind = if writable { paging::Access::Write } else { paging::Access::Read };
-        self.look_up(pointer, entry, (len, kind), exit, |_| {});
+        self.look_up(pointer, entry, (len, kind), exit, |emitter| {
+            if emitter.mode.is_watched() {
+                emitter.consult_filter((pointer, entry), (len, writable), exit);
+            }
+        });
         self.scratch.release(entry);
+    }
+
+    /// Turns the same `offset` into a linear address.
+    pub(super) fn add_segment(&mut self, offset: Reg, address: &Address, len: i32, exit: u32) {
+        if address.segment == Register::None {
+            return;
+        }
+        if !self.mode.long {
+            let (end, limit) =
+                (self.temporary(), field::segment_end(address.segment == Register::GS));
+            self.asm.lea(Size::Qword, end, offset.plus(len));
+            self.asm.alu(Alu::Cmp, Size::Qword, end, limit);
+            self.take_exit(Some(when::ABOVE), exit);
+            self.scratch.release(end);
+        }
+        let base = field::slot(SEGMENT_BASES + address.segment.number() as u8);
+        self.asm.alu(Alu::Add, self.word(), offset, base);
     }
 
     /// Replaces a linear address by what the TLB has for it. `within` may use its offset in its page.
@@ -151,7 +179,9 @@ impl Emitter<'_> {
         within: impl FnOnce(&mut Self),
     ) {
         let Layout { tag, base } = Layout::of(kind);
-        self.asm.rotate_right(entry, address, Layout::ROTATION);
+        self.asm.rotate_right(entry, address, Layout::FOLD);
+        self.asm.alu(Alu::Xor, Size::Dword, entry, address);
+        self.asm.shift(Shift::Right, Size::Dword, entry, Layout::ROTATION);
         self.asm.alu_immediate(Alu::And, Size::Dword, entry, Layout::MASK);
         self.asm.alu(Alu::Add, Size::Qword, entry, field::TLB);
         self.asm.alu(Alu::Sub, Size::Qword, address, entry.plus(tag));

@@ -6,10 +6,11 @@ use iced_x86::OpKind;
 
 use super::flags::FlagState;
 use super::{Aside, Emitter, Exit, Link};
+use crate::interp::code::BlockKind;
 use crate::interp::compile::allowlist::Treatment;
 use crate::interp::compile::assembler::{Alu, Jump, Mem, Reg, Size, when};
 use crate::interp::compile::context::{EXPECTED_RETURN, field};
-use crate::interp::compile::table::Slot;
+use crate::interp::compile::table::{self, Slot};
 use crate::interp::cpu::slot::PAGE;
 use crate::memory::PAGE_SIZE;
 use crate::x86::paging::Access;
@@ -28,13 +29,13 @@ impl Emitter<'_> {
     fn link(&mut self, condition: Option<u8>, offset: u16) {
         self.define_flags();
         let jump = self.asm.jump(condition);
-        self.link_jump(jump, offset);
+        self.link_jump(jump, offset, self.mode.kind);
     }
 
-    fn link_jump(&mut self, jump: Jump, offset: u16) {
+    pub(super) fn link_jump(&mut self, jump: Jump, offset: u16, kind: BlockKind) {
         let exit = self.add_exit(Exit::Target { offset });
         self.lead_to_exit(jump, exit);
-        self.output.links.push(Link { jump, offset, saved: self.flags.is_saved() });
+        self.output.links.push(Link { jump, offset, kind, saved: self.flags.is_saved() });
     }
 
     /// Puts in `to` the rIP that lies `distance` from the start of the page.
@@ -78,8 +79,10 @@ impl Emitter<'_> {
             return self.ret();
         }
         let (calls, next) = (step.treatment == Treatment::Call, step.instruction.next_ip() as i64);
-        // A call of the next instruction only asks for rIP.
-        let landing = within_page(next).filter(|_| calls && relative != Some(next));
+        // A call of the next instruction only asks for rIP. Where a region may be open, it may
+        // have ended before the return, which would then need another kind of block.
+        let returns = calls && relative != Some(next) && !self.mode.is_watched();
+        let landing = within_page(next).filter(|_| returns);
         let finish = |emitter: &mut Self, place: Option<Mem>, spare: Reg| {
             if let Some(place) = place {
                 emitter.rip_at(spare, next);
@@ -96,7 +99,7 @@ impl Emitter<'_> {
             finish(self, place, spare);
             self.define_flags();
             let jump = if landing.is_some() { self.asm.call() } else { self.asm.jump(None) };
-            self.link_jump(jump, offset);
+            self.link_jump(jump, offset, self.mode.kind);
         } else {
             let target = match relative {
                 Some(distance) => {
@@ -106,6 +109,9 @@ impl Emitter<'_> {
                 }
                 None => self.fetch_operand(self.word()),
             };
+            if calls && self.mode.is_watched() && self.mode.long {
+                self.require_canonical(target);
+            }
             let place = calls.then(|| self.stack_slot());
             let code = self.find_far(target, |emitter, spare| finish(emitter, place, spare));
             if landing.is_some() {
@@ -125,6 +131,9 @@ impl Emitter<'_> {
     fn ret(&mut self) {
         let (place, target) = (self.stack_slot(), self.temporary());
         self.asm.mov(self.word(), target, place);
+        if self.mode.is_watched() {
+            return self.stray_return(target);
+        }
         self.clobber_flags();
         self.asm.alu(Alu::Cmp, Size::Qword, target, EXPECTED_RETURN);
         let (jump, index, ahead) = (self.asm.jump(Some(when::NOT_EQUAL)), self.index, self.ahead);
@@ -153,6 +162,10 @@ impl Emitter<'_> {
         self.look_up(number, entry, (1, Access::Fetch), exit, |emitter| {
             emitter.asm.alu(Alu::Sub, Size::Qword, target, number);
         });
+        if let Some((step, bit)) = table::mark(self.mode.kind) {
+            self.asm.alu_immediate(Alu::Add, Size::Qword, number, step);
+            self.asm.complement_bit(number, bit);
+        }
         if !self.mode.long {
             self.asm.not(number);
         }

@@ -6,17 +6,22 @@
 mod access;
 mod branch;
 mod flags;
+mod float;
+mod regions;
 mod registers;
 mod renamed;
 mod stack;
-mod x87;
+mod system;
 
 use self::flags::FlagState;
 use self::registers::Scratch;
 use super::allowlist::{Mode, Treatment};
 use super::assembler::{Alu, Assembler, Jump, Reg, Size, when};
+use super::calls::Call;
 use super::context::{BUDGET, EXIT, field, vectors};
 use super::plan::Step;
+use crate::asf::Reference;
+use crate::interp::code::BlockKind;
 use crate::interp::op::{Head, OpRef};
 
 /// The bytes between a block's entry for flags in the host's, and its entry for saved ones.
@@ -27,7 +32,8 @@ pub const SAVED_ENTRY: u32 = 4;
 pub enum Exit {
     /// The interpreter goes on with this op.
     Op { op: OpRef, ahead: u8 },
-    /// The same, for the step that checks for several accesses at once.
+    /// The same, for a check that may fail where the step would not: one for several accesses at
+    /// once, or one that consults a filter.
     Shared { head: Head, index: u8, ahead: u8, taken: u8, stub: u32 },
     /// The budget is too small for the block.
     Entry { head: Head, ahead: u8 },
@@ -40,6 +46,7 @@ pub enum Exit {
 pub struct Link {
     pub jump: Jump,
     pub offset: u16,
+    pub kind: BlockKind,
     /// Whether the flags are saved as it is taken.
     pub saved: bool,
 }
@@ -93,7 +100,8 @@ enum Aside {
 #[derive(Clone, Copy)]
 pub enum Start {
     Entry,
-    /// At a step whose shared check has failed. From there, each access has a check of its own.
+    /// At a step whose shared check has failed. From there, each access has a check of its own, or
+    /// is reported if a region is open.
     Unshared {
         index: usize,
         ahead: usize,
@@ -222,10 +230,20 @@ impl<'a> Emitter<'a> {
             Treatment::Interpreted | Treatment::Nothing => {}
             Treatment::Renamed | Treatment::RenamedWithAccumulator => encoded = self.renamed(),
             Treatment::Vector(needs) => {
-                self.load_vectors(if needs.avx { vectors::YMM } else { vectors::XMM });
-                encoded = self.renamed();
+                let level = if needs.avx { vectors::YMM } else { vectors::XMM };
+                self.load_vectors(level);
+                let place = self.operand_place();
+                // A report of the access may have unloaded them.
+                self.load_vectors(level);
+                encoded = self.rename(place, None, Self::hand_over_flags);
+            }
+            Treatment::Protect => _ = self.operand_place(),
+            Treatment::Edge(call) => {
+                self.cross_edge(call);
+                return Ok(false);
             }
             Treatment::X87 { opcode } => encoded = self.x87(opcode),
+            Treatment::StoreControl { avx } => self.store_control(avx),
             Treatment::ShiftByCl => encoded = self.shift_by_cl(),
             Treatment::BitString => encoded = self.bit_string(),
             Treatment::Divide => self.divide(),
@@ -234,6 +252,7 @@ impl<'a> Emitter<'a> {
             Treatment::Pop => self.pop(),
             Treatment::Leave => self.leave(),
             Treatment::PushFlags => self.push_flags(),
+            Treatment::ReadTsc => self.read_tsc(),
             Treatment::Cli => self.cli(),
             Treatment::Sti => self.sti(),
             Treatment::Branch => self.branch(),
@@ -263,6 +282,17 @@ impl<'a> Emitter<'a> {
         (self.index, self.ahead, self.flags) = (end, end, FlagState::SAVED);
         (self.scratch, self.vectors, self.has_x87) = (Scratch::default(), vectors::NONE, false);
         true
+    }
+
+    /// Afterwards, only a call that reports a plain access has left the scratch registers alone.
+    fn call(&mut self, call: Call) {
+        self.asm.call_through(field::gate(call));
+        match call {
+            // What a filter has said may hold no longer.
+            Call::Reference(Reference::Load | Reference::Store) => self.scratch.forget_pointers(),
+            _ => self.scratch.forget_all(),
+        }
+        self.vectors = vectors::NONE;
     }
 
     fn load_vectors(&mut self, level: u8) {

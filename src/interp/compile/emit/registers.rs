@@ -43,6 +43,16 @@ impl Scratch {
         }
     }
 
+    pub fn forget_all(&mut self) {
+        self.contents = Default::default();
+    }
+
+    pub fn forget_pointers(&mut self) {
+        let pointers =
+            self.contents.iter_mut().filter(|content| matches!(content, Content::Pointer(_)));
+        pointers.for_each(|content| *content = Content::Nothing);
+    }
+
     pub fn assign(&mut self, register: Reg, content: Content) {
         self.contents[place_of(register).expect("it is a scratch register")] = content;
     }

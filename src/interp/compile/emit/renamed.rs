@@ -28,7 +28,7 @@ fn part(Reg(number): Reg, bytes: usize) -> Register {
 impl Emitter<'_> {
     /// Returns whether the instruction could be encoded.
     pub(super) fn renamed(&mut self) -> bool {
-        let place = self.current().memory.as_ref().map(|access| self.pointer(access));
+        let place = self.operand_place();
         self.rename(place, None, Self::hand_over_flags)
     }
 
@@ -101,7 +101,7 @@ impl Emitter<'_> {
     /// A count of zero leaves the flags alone, and only a count of one defines OF.
     pub(super) fn shift_by_cl(&mut self) -> bool {
         let step = self.current();
-        let place = step.memory.as_ref().map(|access| self.pointer(access));
+        let place = self.operand_place();
         if step.flags_needed == 0 {
             return self.rename(place, None, |emitter| emitter.flags = FlagState::IN_HOST);
         }

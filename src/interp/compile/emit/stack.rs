@@ -1,10 +1,10 @@
-//! Pushes and pops, and the instructions with which kernels mask interrupts.
+//! Pushes and pops.
 
 use iced_x86::OpKind;
 
 use super::Emitter;
 use super::flags::saved_bits;
-use crate::interp::compile::assembler::{Alu, Mem, Reg, Shift, Size, when};
+use crate::interp::compile::assembler::{Alu, Mem, Reg, Shift, Size};
 use crate::interp::compile::context::{FLAGS, PINNED, field};
 use crate::interp::compile::plan::{flag, slot_of};
 use crate::interp::cpu::slot::{RBP, RSP};
@@ -74,20 +74,5 @@ impl Emitter<'_> {
         self.asm.alu(Alu::Or, Size::Qword, image, field::CONTROL_FLAGS);
         self.asm.store(self.word(), place, image);
         self.move_stack();
-    }
-
-    pub(super) fn cli(&mut self) {
-        self.clobber_flags();
-        self.asm.alu_immediate(Alu::And, Size::Qword, field::CONTROL_FLAGS, !rflags::IF as i32);
-    }
-
-    /// With nothing pending it needs no shadow, since no event is taken before the block's end.
-    pub(super) fn sti(&mut self) {
-        self.clobber_flags();
-        let pending = self.temporary();
-        self.asm.mov(Size::Qword, pending, field::PENDING);
-        self.asm.compare_byte(pending.plus(0), 0);
-        self.exit_if(when::NOT_EQUAL);
-        self.asm.alu_immediate(Alu::Or, Size::Qword, field::CONTROL_FLAGS, rflags::IF as i32);
     }
 }

@@ -2,7 +2,8 @@
 //! agree in all that a guest could find out: registers, counts, memory, and the page tables' bits.
 //!
 //! The programs loop, call, fault in mid-block, straddle pages, step themselves and rewrite their
-//! own and each other's code. Between turns a device rewrites it too, and pages come and go.
+//! own and each other's code. Some are full of regions, which contend with each other.
+//! Between turns a device rewrites it too, and pages come and go.
 
 use fastrand::Rng;
 use iced_x86::{Code, Instruction, InstructionInfoFactory, MemoryOperand, OpAccess, Register as R};
@@ -13,12 +14,13 @@ use super::layout::State;
 use super::sequence::can_be_mixed;
 use super::setting;
 use super::values::Dice;
-use crate::asf::Intent;
+use crate::asf::{Asf, Cause, Intent, Isa, Model};
 use crate::devices::Dma;
 use crate::interp::tests::harness::{Machine, Mode, page, selector};
-use crate::interp::{Jit, Pause};
+use crate::interp::{Jit, Manner, Pause};
 use crate::memory::{GuestAddress, PAGE_SIZE};
 use crate::x86::bits::rflags;
+use crate::x86::cpuid::CpuModel;
 use crate::x86::paging::{ACCESSED, DIRTY};
 use crate::x86::segment::Sreg;
 use crate::x86::state::CpuState;
@@ -130,12 +132,44 @@ impl Program {
         Some(())
     }
 
+    /// A region of a few instructions, which may break any rule. It retries if it aborts.
+    fn add_region(&mut self, rng: &mut Rng, repertoire: &Repertoire) {
+        let (bits, xop) = (repertoire.bits, |last| [0x8F, 0xE9, 0x78, 0x0F, last]);
+        self.add(&xop(if rng.one_in(5) { 0xC4 } else { 0xC5 }));
+        self.add_branch(repertoire.by_size(Code::Jne_rel32_32, Code::Jne_rel32_64), bits);
+        // rCX or XMM1, and memory near rBP.
+        let operands = [(); 2].map(|()| [0x4D, rng.pick(&[0, 8, 0x30, 0x3E, 0x40, 0xC0])]);
+        for step in 0..rng.usize(2..10) {
+            let loads: [&[u8]; 6] = [
+                &[0x8B],
+                &[0x8B],
+                &[0x8A],
+                &[0x0F, 0x0D],
+                &[0x66, 0x0F, 0x6E],
+                &[0xF3, 0x0F, 0x6F],
+            ];
+            let stores: [&[u8]; 4] = [&[0x89], &[0x88], &[0x66, 0x0F, 0x7E], &[0x66, 0x0F, 0x7F]];
+            let (opcode, operand) = match rng.u8(..6) {
+                _ if step < 2 => (rng.pick(&loads), operands[step]),
+                0..3 => (rng.pick(&stores[..2 + 2 * usize::from(step > 5)]), rng.pick(&operands)),
+                _ => {
+                    self.add_random(rng, &repertoire.common, bits);
+                    continue;
+                }
+            };
+            self.add(&[&[0xF0], opcode, &operand].concat());
+        }
+        if !rng.one_in(8) {
+            self.add(&xop(0xC7));
+        }
+    }
+
     fn add_branch(&mut self, code: Code, bits: u32) {
         self.assemble(Instruction::with_branch(code, self.end()), bits);
         self.branches.push((self.end(), true));
     }
 
-    fn generate(rng: &mut Rng, repertoire: &Repertoire) -> Self {
+    fn generate(rng: &mut Rng, repertoire: &Repertoire, regions: bool) -> Self {
         let bits = repertoire.bits;
         let mut program = Self { start: SEAM - rng.u64(100..900), ..Self::default() };
         let jump = repertoire.by_size(Code::Jmp_rel32_32, Code::Jmp_rel32_64);
@@ -143,6 +177,7 @@ impl Program {
         while program.places.len() < INSTRUCTIONS {
             let kind = rng.u8(..100);
             match kind {
+                0..10 if regions => program.add_region(rng, repertoire),
                 0..76 => {
                     let codes = match kind {
                         0..36 => &repertoire.common,
@@ -204,6 +239,9 @@ impl Program {
             let address = seam - 16 * rng.pick(&[0, 1, 4, 100, 200]) - rng.pick(&[0, 0, 0, 3, 8]);
             state.gpr[pointer.full_register().number()] = address;
         }
+        if !rng.one_in(3) {
+            state.gpr[R::RBP.number()] = DATA + 2 * PAGE_SIZE - 0x40;
+        }
         state.gpr[R::RSI.number()] = 16 * rng.u64(..3);
         state.rflags = rng.u64(..) & rflags::STATUS | rflags::IOPL;
         state.sys[Sreg::Gs].base = 32;
@@ -246,12 +284,28 @@ fn memory(machine: &Machine) -> Vec<u8> {
     bytes
 }
 
-/// Runs a program on two vCPUs of each machine. Returns how many instructions each ran.
-fn compare(seed: u64, mode: Mode, repertoire: &Repertoire) -> u64 {
+/// Runs a program on two vCPUs of each machine. Returns how many instructions each ran, how many
+/// regions committed, and how many lost to the other vCPU.
+fn compare(seed: u64, mode: Mode, repertoire: &Repertoire) -> [u64; 3] {
     let rng = &mut Rng::with_seed(seed);
-    let (cpl, program) = (rng.pick(&[0, 3]), Program::generate(rng, repertoire));
+    let (cpl, program) = (rng.pick(&[0, 3]), Program::generate(rng, repertoire, seed % 2 == 1));
+    let isa = rng.pick(&[Isa::Spec, Isa::Micro2010]);
+    let model = rng.pick(&[
+        Model::Buffer(4),
+        Model::default(),
+        Model::QueuesAndCache,
+        Model::AllSpeculative,
+    ]);
     let jits = [Jit::Off, rng.pick(&[Jit::Eager, Jit::Eager, Jit::Hot])];
-    let mut machines = jits.map(|jit| Machine::with_jit(mode, cpl, 2, jit));
+    let mut machines = jits.map(|jit| {
+        Machine::of(
+            mode,
+            cpl,
+            CpuModel::for_host(2, model.guaranteed_capacity()),
+            Asf::new(2, isa, model),
+            jit,
+        )
+    });
     let (first, mut data) = (machines[0].state(), vec![0; 4 * PAGE_SIZE as usize]);
     rng.fill(&mut data);
     for machine in &machines {
@@ -269,14 +323,22 @@ fn compare(seed: u64, mode: Mode, repertoire: &Repertoire) -> u64 {
             disturb(machine, table, &program, &mut outside.clone());
             let cpu = &mut machine.cpus[id];
             if !running[id] {
+                cpu.abort(Cause::Far);
+                cpu.roll_back();
                 // `set_state` would empty the TLB.
                 (0..).zip(state.gpr).for_each(|(slot, value)| cpu.regs[slot] = value);
                 (cpu.rip, cpu.sys, cpu.fpu) = (state.rip, state.sys.clone(), state.fpu.clone());
                 cpu.set_rflags(state.rflags);
                 cpu.refresh_mode();
             }
-            let pause = cpu.run(length, true);
-            (pause, cpu.retired(), cpu.state(), machine.delivery(id))
+            let pause = cpu.resume(&mut { length }, Manner { exact: true, ..Manner::default() });
+            (
+                pause,
+                cpu.retired(),
+                cpu.state(),
+                machine.delivery(id),
+                machine.interpreter.asf().counts(),
+            )
         });
         assert_eq!(compiled, interpreted, "seed {seed}, turn {turn}");
         assert!(memory(&machines[0]) == memory(&machines[1]), "seed {seed}, turn {turn}: memory");
@@ -284,14 +346,19 @@ fn compare(seed: u64, mode: Mode, repertoire: &Repertoire) -> u64 {
     }
     let compiles = machines[1].interpreter.code.compiler().has_code();
     assert!(compiles || jits[1] == Jit::Hot, "seed {seed}: nothing was compiled");
-    machines[0].interpreter.retired()
+    let counts = machines[0].interpreter.asf().counts();
+    [machines[0].interpreter.retired(), counts.committed, counts.contention]
 }
 
 fn compare_programs(mode: Mode, bits: u32, programs: u64) {
     let (repertoire, first) = (Repertoire::new(bits), setting("ASFVM_TEST_SEED", 0));
     let programs = programs * setting("ASFVM_TEST_SCALE", 1);
-    let ran: u64 = (first..first + programs).map(|seed| compare(seed, mode, &repertoire)).sum();
-    println!("{ran} instructions in {programs} programs");
+    let figures =
+        Vec::from_iter((first..first + programs).map(|seed| compare(seed, mode, &repertoire)));
+    let [ran, commits, defeats] =
+        [0, 1, 2].map(|at| figures.iter().map(|each| each[at]).sum::<u64>());
+    println!("{ran} instructions, {commits} commits and {defeats} defeats in {programs} programs");
+    assert!(commits > 10 * programs && defeats > programs / 2, "too few regions");
     assert!(ran > programs * TURNS as u64 * 10, "only {ran} instructions ran");
 }
 

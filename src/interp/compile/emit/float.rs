@@ -1,13 +1,30 @@
-//! The x87. The host's is lent to the guest for a whole stay, with every exception masked.
+//! The x87, and the control words of floating point. The host's x87 is lent to the guest for a whole stay, with every exception masked.
 
 use iced_x86::Mnemonic as M;
 
 use super::Emitter;
 use crate::interp::compile::assembler::{Alu, Size, when};
-use crate::interp::compile::context::{X87_LINGERS, field};
-use crate::x86::x87::status;
+use crate::interp::compile::context::{X87_LINGERS, field, vectors};
+use crate::x86::x87::{CONTROL_FIXED, CONTROL_WRITABLE, status};
 
 impl Emitter<'_> {
+    /// A guest that may use SSE may use the x87 too.
+    pub(super) fn store_control(&mut self, avx: bool) {
+        self.clobber_flags();
+        self.asm.compare_byte(field::LOADABLE, if avx { vectors::YMM } else { vectors::XMM });
+        self.exit_if(when::BELOW);
+        let (place, word) = (self.operand_place().expect("it stores"), self.temporary());
+        if self.current().instruction.mnemonic() == M::Fnstcw {
+            self.asm.zero_extend_word(word, field::X87_CONTROL);
+            self.asm.store_word(place, word);
+        } else {
+            self.clobber_flags();
+            self.asm.call_through(field::UPDATE_MXCSR);
+            self.asm.mov(Size::Dword, word, field::MXCSR);
+            self.asm.store(Size::Dword, place, word);
+        }
+    }
+
     /// `opcode` is what the x87 remembers of the instruction, if anything.
     pub(super) fn x87(&mut self, opcode: Option<u16>) -> bool {
         let step = self.current();
@@ -17,7 +34,7 @@ impl Emitter<'_> {
             self.asm.compare_byte(field::X87_LENT, 0);
             self.exit_if(when::EQUAL);
         }
-        let mut place = step.memory.as_ref().map(|access| self.pointer(access));
+        let mut place = self.operand_place();
         if let (M::Fldcw, Some(from)) = (step.instruction.mnemonic(), &mut place) {
             // Another vCPU could change the word after the check, so the host is given a copy.
             self.clobber_flags();
@@ -27,8 +44,9 @@ impl Emitter<'_> {
             self.asm.test_byte(word, status::EXCEPTIONS as u8);
             self.exit_if(when::NOT_EQUAL);
             self.asm.not(word);
-            self.asm.alu_immediate(Alu::Or, Size::Dword, word, status::EXCEPTIONS.into());
-            self.asm.store(Size::Dword, field::X87_CONTROL, word);
+            self.asm.alu_immediate(Alu::And, Size::Dword, word, CONTROL_WRITABLE.into());
+            self.asm.alu_immediate(Alu::Or, Size::Dword, word, CONTROL_FIXED.into());
+            self.asm.store_word(field::X87_CONTROL, word);
             *from = field::X87_CONTROL;
         }
         if let Some(opcode) = opcode {
