@@ -109,6 +109,19 @@ impl Compiler {
     }
 }
 
+#[cfg(test)]
+impl Cpu {
+    /// Compiles a block before its first entry, so that other code goes straight to it.
+    pub fn compile_ahead(&mut self, rip: u64, kind: crate::interp::code::BlockKind) {
+        let own = std::mem::replace(&mut self.rip, rip);
+        let head = Head::of(self.fetch(kind).expect("the code is mapped"));
+        if let Some(head) = head.filter(|&head| State::of(head).entry().is_none()) {
+            self.shared.code.compiler().compile(head, &self.shared, self.regs[PAGE]);
+        }
+        self.rip = own;
+    }
+}
+
 /// The op that ends a detour, `count` instructions into its block.
 pub fn resumption(code: u32, count: usize) -> Op {
     let mut op = Op::with_handler(resume);

@@ -13,6 +13,7 @@ use crate::asf::tests::oracle::{Op, Outcome, Reference, Rollback, Verb};
 use crate::asf::tests::script::{DATA, Script, Turn, UNCACHED};
 use crate::asf::{Asf, Line, LineData, LineMemory};
 use crate::interp::Pause;
+use crate::interp::code::BlockKind;
 use crate::interp::cpu::slot::{RAX, RSP};
 use crate::x86::bits::rflags;
 use crate::x86::exception::{Exception, vector};
@@ -235,7 +236,18 @@ impl Subject for Interpreted {
         let instructions = placed.iter().map(|placed| placed.instructions).sum();
         match self.rng.u8(..4) {
             manner @ 0..2 => self.execute(id, instructions, manner == 0),
-            _ => self.machine.cpus[id].run_to(placed.last().unwrap().end),
+            _ => {
+                let edges = ops
+                    .iter()
+                    .zip(&placed)
+                    .filter(|(op, _)| matches!(op, Op::Speculate { .. } | Op::Commit));
+                for (_, edge) in edges {
+                    for kind in [BlockKind::Plain, BlockKind::Watched, BlockKind::Region] {
+                        self.machine.cpus[id].compile_ahead(edge.end, kind);
+                    }
+                }
+                self.machine.cpus[id].run_to(placed.last().unwrap().end);
+            }
         }
         if ops.last() == Some(&Op::Interrupt) {
             self.machine.send_nmi(id);
