@@ -207,10 +207,15 @@ impl Action {
 }
 
 /// A block that is being put together.
-#[derive(Default)]
 pub struct Block {
     ops: Vec<Op>,
     closed: bool,
+}
+
+impl Default for Block {
+    fn default() -> Self {
+        Self { ops: Vec::with_capacity(MAX_BLOCK + 1), closed: false }
+    }
 }
 
 impl Block {
