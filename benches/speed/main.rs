@@ -5,9 +5,10 @@
 //! | Variable | Meaning |
 //! | --- | --- |
 //! | `ASFVM_BENCH_BINARY` | another asfvm to measure than the one that cargo built |
-//! | `ASFVM_BENCH_BASELINE` | the asfvm that the row `start` compares with |
+//! | `ASFVM_BENCH_BASELINE` | the asfvm that the rows `start` and `regions` compare with |
 //! | `ASFVM_BENCH_SCALE` | a factor for the sizes of the ordinary programs, and for the memory rows' length |
 
+mod baseline;
 mod boot;
 mod memory;
 mod places;

@@ -1,13 +1,13 @@
 //! The targets.
 
-use std::{env, thread};
+use std::thread;
 
 use crate::places::Place::{self, Auto, Host, Interp, Traced};
-use crate::places::{Lab, Sample};
+use crate::places::Sample;
 use crate::programs::{FLOATING_POINT, PARALLEL, REAL};
 use crate::support::Linux;
 use crate::workloads::{COMPUTE_BOUND, NATIVE_ONLY, Workload};
-use crate::{Bench, boot, memory, qemu};
+use crate::{Bench, baseline, boot, memory, qemu};
 
 type Row = (&'static str, &'static str, fn(&mut Bench));
 
@@ -15,15 +15,16 @@ type Row = (&'static str, &'static str, fn(&mut Bench));
 pub const ORDINARY: (&str, [&str; 5]) =
     ("ordinary", ["programs", "interp", "boot", "start", "new-code"]);
 
-pub const ALL: [Row; 12] = [
+pub const ALL: [Row; 13] = [
     ("programs", "auto / host", programs),
     ("interp", "interp / TCG", interp),
     ("boot", "start-up / TCG's boot", start_up),
-    ("start", "a warm `asfvm run true` / the same with ASFVM_BENCH_BASELINE", against_baseline),
+    ("start", "a warm `asfvm run true` / the same with ASFVM_BENCH_BASELINE", baseline::start),
     ("new-code", "the monitor's own memory, under a guest that makes new code for ever", new_code),
     ("native", "auto / host, for code that only computes", native),
     ("sparse", "auto / host, with a region each millisecond", sparse),
     ("dense", "a two-line region / the host's LOCK CMPXCHG", dense),
+    ("regions", "regions / the same with ASFVM_BENCH_BASELINE", baseline::regions),
     ("trace", "dense regions with --trace / without", trace),
     ("auto", "auto / interp", auto),
     ("scaling", "an interpreted instruction's cost at ten times the size / before", scaling),
@@ -125,18 +126,6 @@ fn interp(bench: &mut Bench) {
     if let Some((name, ratio)) = single.max_by(|a, b| a.1.total_cmp(&b.1)) {
         bench.judge(&format!("worst on one thread: {name}"), [*ratio, 1.0], "", None);
     }
-}
-
-fn against_baseline(bench: &mut Bench) {
-    if !bench.wants("true") {
-        return;
-    }
-    let Some(binary) = env::var_os("ASFVM_BENCH_BASELINE") else {
-        return println!("  NOT MEASURED: set that variable to the last release's binary");
-    };
-    let baseline = Lab::with(binary.into());
-    let seconds = boot::compare_warm([(&bench.lab, "auto"), (&baseline, "auto")]);
-    bench.judge("true, with asfvm's start", seconds, "s", Some(1.0));
 }
 
 fn start_up(bench: &mut Bench) {

@@ -10,7 +10,7 @@ use crate::interp::cpu::slot::PAGE;
 use crate::interp::op::{Head, MAX_BLOCK, Op, OpRef};
 
 /// Entries before a block is compiled. Interpreting it so often costs about what compiling does.
-const HOT: u16 = 64;
+const HOT: u16 = 192;
 /// Compiled code that returns after fewer instructions has cost more than it saved.
 const SHORT_STAY: i32 = 8;
 /// After so many of those in a row, the interpreter runs the block itself for a while.
