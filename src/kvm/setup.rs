@@ -58,7 +58,12 @@ pub fn create_vm(kvm: &Kvm, ram: Ram) -> Result<Vm, Error> {
     // No filter applies to the x2APIC's MSRs. They come to us because KVM finds them invalid.
     enable(KVM_CAP_X86_USER_SPACE_MSR, MsrExitReason::all().bits().into()).to("forward MSRs")?;
     let allow = |base| MsrFilterRange {
-        flags: MsrFilterRangeFlags::all(),
+        // The engine has to know where SYSCALL leads from 32-bit code. It passes the write on.
+        flags: if base == msr::CSTAR {
+            MsrFilterRangeFlags::READ
+        } else {
+            MsrFilterRangeFlags::all()
+        },
         base,
         msr_count: 1,
         bitmap: &[1, 0, 0, 0, 0, 0, 0, 0],

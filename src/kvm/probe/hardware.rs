@@ -98,7 +98,7 @@ impl Bench<'_> {
         sys.idtr = DescriptorTable { base: IDT, limit: 16 * EXCEPTIONS as u16 - 1 };
         sys.gdtr = DescriptorTable { base: GDT, limit: KERNEL_CODE + 7 };
         sys.tr.base = TSS;
-        whole::set_breakpoint(&self.vcpu, Some(Linear(HANDLERS + u64::from(vector::UD))))
+        whole::set_breakpoints(&self.vcpu, Some(Linear(HANDLERS + u64::from(vector::UD))), None)
     }
 
     /// Runs `code` with these values in rAX, rBX and rCX.

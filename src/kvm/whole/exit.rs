@@ -2,12 +2,13 @@
 
 use kvm_ioctls::{VcpuExit, VcpuFd};
 
-use super::Common;
+use super::{Common, trap};
 use crate::devices::Unwatched;
 use crate::kvm::error::{Context, Error};
-use crate::kvm::{Reason, sys};
+use crate::kvm::{Reason, sys, transfer};
 use crate::memory::GuestAddress;
 use crate::x86::bits::dr6;
+use crate::x86::msr;
 use crate::x86::state::SystemState;
 
 /// What an exit leaves to be done.
@@ -16,6 +17,8 @@ pub enum Exit {
     Interrupted,
     Served,
     Halt,
+    /// At the breakpoint of [`super::syscall`].
+    ShortTarget,
     /// A #DB that belongs to the guest, with these bits of DR6. That of INT1 has none.
     GuestDebug(u64),
     Leave(Reason),
@@ -58,11 +61,17 @@ pub fn run(
         VcpuExit::X86Wrmsr(write) => {
             let accepted = platform.wrmsr(id, state, model, write.index, write.data, &Unwatched);
             *write.error = (!accepted).into();
+            if write.index == msr::CSTAR {
+                transfer::put_msrs(fd, &[(msr::CSTAR, state.msrs.cstar)])?;
+            }
         }
         VcpuExit::IrqWindowOpen | VcpuExit::SetTpr | VcpuExit::Intr => return Ok(Exit::Served),
         VcpuExit::Hlt => return Ok(Exit::Halt),
         VcpuExit::Debug(debug) if debug.dr6 & dr6::HITS != 0 && debug.dr6 & dr6::BS == 0 => {
-            return Ok(Exit::Leave(Reason::UndefinedOpcode));
+            return Ok(match debug.dr6 & trap::HANDLER_HIT {
+                0 => Exit::ShortTarget,
+                _ => Exit::Leave(Reason::UndefinedOpcode),
+            });
         }
         VcpuExit::Debug(debug) => {
             return Ok(match debug.dr6 & (dr6::BS | dr6::BD | dr6::BT) {

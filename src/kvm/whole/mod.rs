@@ -1,13 +1,14 @@
 //! The engine for hardware virtualisation, which runs all code, on one host thread for each vCPU.
 
 mod exit;
+mod syscall;
 mod trap;
 mod vcpu;
 
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
-pub use self::trap::set_breakpoint;
+pub use self::trap::set_breakpoints;
 use super::error::{Context, Error};
 use super::observer::Observer;
 use super::{Engine, Parts, Return, is_plain, setup, sys};
@@ -52,7 +53,8 @@ impl Whole {
             Self { common: common.clone(), departures: Vec::new(), returns, threads: Vec::new() };
         for id in 0..parts.kickers.len() {
             let fd = setup::create_vcpu(vm, &parts.model, parts.platform.clock(), id)?;
-            let mut vcpu = vcpu::Vcpu { id, fd, common: common.clone(), breakpoint: None };
+            let mut vcpu =
+                vcpu::Vcpu { id, fd, common: common.clone(), breakpoint: None, short_target: None };
             let (sender, departures) = mpsc::channel();
             let report = report.clone();
             let serve = move || {

@@ -51,17 +51,26 @@ impl Observer<'_> {
     }
 }
 
-/// Moves our breakpoint, or removes it.
-pub fn set_breakpoint(vcpu: &VcpuFd, address: Option<Linear>) -> Result<(), Error> {
+/// The bit of DR6 for the breakpoint on the #UD handler.
+pub const HANDLER_HIT: u64 = 1;
+
+/// Moves or removes our breakpoints. The second is that of [`super::syscall`].
+pub fn set_breakpoints(
+    vcpu: &VcpuFd,
+    handler: Option<Linear>,
+    short_target: Option<Linear>,
+) -> Result<(), Error> {
     let mut debug = kvm_guest_debug {
         control: KVM_GUESTDBG_ENABLE | KVM_GUESTDBG_USE_HW_BP,
         ..Default::default()
     };
     let registers = &mut debug.arch.debugreg;
     registers[7] = dr7::FIXED;
-    if let Some(at) = address {
-        registers[0] = at.0;
-        registers[7] |= 2;
+    for (number, address) in [handler, short_target].into_iter().enumerate() {
+        if let Some(at) = address {
+            registers[number] = at.0;
+            registers[7] |= 2 << (2 * number);
+        }
     }
     vcpu.set_guest_debug(&debug).to("set a breakpoint")
 }

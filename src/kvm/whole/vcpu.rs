@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use kvm_ioctls::VcpuFd;
 
 use super::exit::{self, Exit};
-use super::{Common, Departure, trap};
+use super::{Common, Departure, syscall, trap};
 use crate::kvm::error::{Context, Error};
 use crate::kvm::{Reason, Return, is_debugged, sys, transfer};
 use crate::x86::Linear;
@@ -21,6 +21,8 @@ pub struct Vcpu {
     pub common: Arc<Common>,
     /// The #UD handler, on which our breakpoint stands.
     pub breakpoint: Option<Linear>,
+    /// Where the breakpoint of [`syscall`] stands.
+    pub short_target: Option<Linear>,
 }
 
 /// The state of a stay. `state` is current only in what KVM does not hold.
@@ -84,12 +86,14 @@ impl Vcpu {
     /// Keeps the breakpoint on the #UD handler, since loading or editing an IDT causes no exit.
     fn follow_trap(&mut self, state: &CpuState) -> Result<Option<Reason>, Error> {
         let observer = self.common.observer(&state.sys);
-        if self.breakpoint.is_some() && observer.handler() == self.breakpoint {
+        let short_target = syscall::short_target(&state.sys);
+        let in_place = observer.handler() == self.breakpoint && short_target == self.short_target;
+        if self.breakpoint.is_some() && in_place {
             return Ok(None);
         }
         let handler = observer.sole_handler();
-        trap::set_breakpoint(&self.fd, handler)?;
-        self.breakpoint = handler;
+        trap::set_breakpoints(&self.fd, handler, short_target)?;
+        (self.breakpoint, self.short_target) = (handler, short_target);
         Ok(handler.is_none().then_some(Reason::Unfit))
     }
 
@@ -146,9 +150,18 @@ impl Vcpu {
             }
         };
         let outcome = exit::run(&mut self.fd, &common, self.id, &mut stay.state.sys, returned)?;
-        let Exit::GuestDebug(conditions) = outcome else { return Ok(outcome) };
-        stay.debug_conditions = Some(conditions);
-        Ok(Exit::Leave(Reason::Debugged))
+        // An exit of any kind may have come before the breakpoint.
+        let was_call = syscall::finish(&mut self.fd, &stay.state.sys)?;
+        Ok(match outcome {
+            Exit::ShortTarget if was_call => Exit::Served,
+            // User code happens to lie there. The interpreter gets past the breakpoint.
+            Exit::ShortTarget => Exit::Leave(Reason::Unfit),
+            Exit::GuestDebug(conditions) => {
+                stay.debug_conditions = Some(conditions);
+                Exit::Leave(Reason::Debugged)
+            }
+            other => other,
+        })
     }
 
     /// Injects the pending interrupt, or asks for an exit as soon as the guest can take it.
