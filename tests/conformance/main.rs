@@ -19,6 +19,8 @@ const FINISHED: i32 = 2 * 42 + 1;
 const TRAPS_PER_MODE: u64 = 27;
 /// The forms with REX.W.
 const WIDE_FORMS: u64 = 7;
+/// The statistics that show that changes of engine were forced.
+const CHANGE_FIGURES: [&str; 3] = ["native_entries", "forced_exits", "asf_traps"];
 
 /// What is wrong with a guest's run, if anything.
 fn fault(guest: &Guest, outcome: &Outcome) -> Option<String> {
@@ -83,7 +85,7 @@ fn all_conform(host: Host, native: Native, guests: &[(&Guest, &str)]) -> Vec<Out
 /// How long a stay must be for a recall to find the vCPU under way depends on the host and its
 /// load. So the suite runs with each of `settings` in turn, until enough has happened.
 fn conforms_under_forced_changes(host: Host, native: Native, settings: &[&str]) {
-    let mut totals = ["native_entries", "forced_exits", "asf_traps"].map(|figure| (figure, 0));
+    let mut totals = CHANGE_FIGURES.map(|figure| (figure, 0));
     let enough = settings.iter().cycle().take(40).any(|changes| {
         for outcome in conforms(host, native, changes) {
             for (figure, total) in &mut totals {
@@ -120,6 +122,21 @@ fn kvm_amd_conforms() {
 #[test]
 fn kvm_amd_conforms_under_forced_changes() {
     conforms_under_forced_changes(Host::Rig, Native::Everything, &["3000,5000"]);
+}
+
+/// The policy interprets millions of instructions after a region, which takes seconds in Bochs.
+/// So it moves the vCPUs only in the topic that is about KVM's own ways.
+#[test]
+fn kvm_intel_conforms() {
+    let forced = guests().iter().map(|guest| (guest, "3000,3000"));
+    let calm = guests().iter().filter(|guest| guest.topic == "exits").map(|guest| (guest, ""));
+    let runs = Vec::from_iter(forced.chain(calm));
+    let outcomes = all_conform(Host::IntelRig, Native::Everything, &runs);
+    for figure in CHANGE_FIGURES {
+        let count = |outcome: &Outcome| outcome.stats["engine"][figure].as_u64().unwrap();
+        let total: u64 = outcomes.iter().map(count).sum();
+        assert!(total > 100, "only {total} {figure}");
+    }
 }
 
 #[test]

@@ -10,6 +10,7 @@ mod extensions;
 mod failures;
 mod files;
 mod hardware;
+mod hosts;
 mod kernels;
 mod like_the_host;
 mod lookup;
