@@ -144,8 +144,9 @@ fn a_panic_restores_the_terminal() {
 #[test]
 fn in_a_pipeline_the_terminal_keeps_its_modes() {
     let (output, pipe) = io::pipe().unwrap();
+    // The shell's `read` would sleep through a signal that came just before it.
     let script = "trap 'echo caught; exit 4' INT; test -t 0 -a ! -t 1 -a -t 2 && echo ready >&2
-                  cat; echo again >&2; read line";
+                  cat; (echo again >&2; exec sleep 1000)";
     let mut user = User::run(&[BUSYBOX, "sh", "-c", script], Some(pipe.into()));
     assert!(!user.sees("ready\r\n").is_raw());
     user.types("lint\x7fe\rpart\x04\x04").sees("again").types("\x03");
