@@ -202,6 +202,7 @@ impl Cpu {
             Err(stop) => self.stop = Some(stop),
         }
         self.reclaim_mxcsr();
+        self.end_x87_loan();
         self.retired -= std::mem::take(&mut self.budget) as u64;
         self.underway = 0;
         if self.shadow_began.take().is_some_and(|began| began != self.retired) {

@@ -39,7 +39,7 @@ impl Speed {
     pub const INTERPRETED: Self =
         Self { slowdown: 10, instructions_per_loss: 4, patient_wait: SHORTEST_WAIT << 5 };
     pub const COMPILED: Self =
-        Self { slowdown: 5, instructions_per_loss: 16, patient_wait: SHORTEST_WAIT << 6 };
+        Self { slowdown: 3, instructions_per_loss: 16, patient_wait: SHORTEST_WAIT << 6 };
 }
 
 /// So much is lost, at most, when a vCPU turns from computing to entering the kernel all the time.
@@ -204,7 +204,7 @@ mod tests {
             assert!(policy.ran(0, speed.patient_wait, USER));
             wait_after(&mut policy, 12, 100)
         });
-        assert_eq!(waits, [0, 32]);
+        assert_eq!(waits, [0, 52]);
     }
 
     #[test]

@@ -271,6 +271,11 @@ fn x87_and_controls(instruction: &Instruction, bytes: &[u8]) -> Option<Treatment
     Some(Treatment::X87 { opcode })
 }
 
+/// The instructions that 32-bit code often has amid those of the x87, and that never touch it.
+pub fn is_brief(instruction: &Instruction) -> bool {
+    instruction.is_string_instruction() || matches!(instruction.mnemonic(), M::Sahf | M::Cld)
+}
+
 /// Rewrites an instruction in the form that takes any register, that 64-bit code has, and whose
 /// store is ordered like any other. Prefixes that mean nothing to it go.
 #[rustfmt::skip]

@@ -191,8 +191,16 @@ impl Cpu {
         kind
     }
 
+    #[inline(always)]
+    pub(in crate::interp) fn end_x87_loan(&mut self) {
+        if self.context.x87_lent {
+            self.context.x87_lent = false;
+            self.reclaim_x87();
+        }
+    }
+
     /// Runs compiled code, and returns the number of the exit that it took and what is left of
-    /// `budget`.
+    /// `budget`. The x87 may be left lent.
     ///
     /// # Safety
     /// `code` is an entry of code that was compiled for this mode and page, and is not stale.
@@ -205,7 +213,7 @@ impl Cpu {
         };
         self.context.tlb = self.tlb.address();
         self.prepare_for_regions();
-        if self.context.x87_wanted != 0 {
+        if self.context.x87_wanted != 0 && !self.context.x87_lent {
             self.context.x87_wanted -= 1;
             self.context.x87_lent = self.lend_x87();
         }
@@ -214,10 +222,6 @@ impl Cpu {
         // TLB leads to.
         let left = unsafe { enter(self, code, flags, budget) };
         self.publish_log();
-        if self.context.x87_lent {
-            self.context.x87_lent = false;
-            self.reclaim_x87();
-        }
         self.flags = Flags::from_bits(left.flags >> 8 & 0xFF | (left.flags & 1) << OF.ilog2());
         (left.exit, left.budget)
     }

@@ -200,8 +200,9 @@ unsafe fn run(cpu: &mut Cpu, code: u32) -> Option<OpRef> {
     // SAFETY: the caller's promise.
     let (number, left) = unsafe { cpu.run_compiled(code, cpu.budget - RESERVE) };
     let mut compiler = cpu.shared.code.compiler();
+    let is_brief = matches!(compiler.exits[number as usize], Exit::Brief { .. });
     let (next, ahead) = match &mut compiler.exits[number as usize] {
-        &mut Exit::Op { op, ahead } => (Ok(op), ahead),
+        &mut (Exit::Op { op, ahead } | Exit::Brief { op, ahead }) => (Ok(op), ahead),
         &mut Exit::Target { offset } if left < 0 => (Err(offset), 0),
         &mut Exit::Target { offset } => {
             let block = cpu.chained_block(cpu.regs[PAGE] + u64::from(offset));
@@ -222,6 +223,9 @@ unsafe fn run(cpu: &mut Cpu, code: u32) -> Option<OpRef> {
         }
     };
     drop(compiler);
+    if !is_brief {
+        cpu.end_x87_loan();
+    }
     cpu.budget = left + RESERVE + i32::from(ahead);
     next.map_err(|offset| cpu.rip = cpu.regs[PAGE].wrapping_add(offset.into())).ok()
 }

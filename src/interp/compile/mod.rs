@@ -182,8 +182,15 @@ impl Compiler {
             let ops = self.planner.steps[detour.steps.clone()].iter().map(|step| step.op);
             let copy =
                 self.detours.copy(ops, head::resumption(detour.resumption, detour.steps.end));
-            if let Exit::Op { op, .. } = &mut self.exits[detour.exit as usize] {
-                *op = copy;
+            let steps = &self.planner.steps[detour.steps.clone()];
+            let is_brief = steps.iter().all(|step| allowlist::is_brief(&step.instruction));
+            let exit = &mut self.exits[detour.exit as usize];
+            if let Exit::Op { ahead, .. } = *exit {
+                *exit = if is_brief {
+                    Exit::Brief { op: copy, ahead }
+                } else {
+                    Exit::Op { op: copy, ahead }
+                };
             }
         }
         let bytes = self.assembler.bytes();

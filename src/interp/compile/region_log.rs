@@ -21,8 +21,8 @@ use crate::interp::{Cpu, Interpreter};
 use crate::memory::PAGE_SIZE;
 use crate::x86::paging::Access;
 
-const LINES: usize = 64;
-const STORES: usize = 128;
+const LINES: usize = 256;
+const STORES: usize = 512;
 const NO_LINE: u64 = u64::MAX;
 
 /// An aligned word as it was before a store.

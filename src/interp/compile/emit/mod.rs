@@ -32,6 +32,8 @@ pub const SAVED_ENTRY: u32 = 4;
 pub enum Exit {
     /// The interpreter goes on with this op.
     Op { op: OpRef, ahead: u8 },
+    /// The same for a detour that leaves the x87 alone, so that the host's can stay lent.
+    Brief { op: OpRef, ahead: u8 },
     /// The same, for a check that may fail where the step would not: one for several accesses at
     /// once, or one that consults a filter.
     Shared { head: Head, index: u8, ahead: u8, taken: u8, stub: u32 },

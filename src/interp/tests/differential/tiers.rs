@@ -207,6 +207,16 @@ impl Program {
                     let patch = MemoryOperand::with_displ(rng.pick(&program.patches), bits / 8);
                     program.assemble(Instruction::with1(Code::Inc_rm8, patch), bits);
                 }
+                // FLD1; CLD, SAHF or LODSB; FCHS; FSTP ST(1)
+                94 => program.add(&[
+                    0xD9,
+                    0xE8,
+                    rng.pick(&[0xFC, 0x9E, 0xAC]),
+                    0xD9,
+                    0xE0,
+                    0xDD,
+                    0xD9,
+                ]),
                 // CLI, STI and PUSHF
                 95 | 96 => program.add(&[rng.pick(&[0xFA, 0xFB, 0x9C])]),
                 // PUSH the trap flag; POPF
