@@ -11,8 +11,8 @@ use crate::x86::exception::{Event, vector};
 use crate::x86::state::Activity;
 
 /// Instructions between looks at pending interrupts. It also bounds the host's stack where
-/// handlers' calls are not compiled to jumps.
-const SLICE: u64 = 4096;
+/// handlers' calls are not compiled to jumps. A compiled region that it cuts in two is slow.
+const SLICE: u64 = 20_000;
 
 /// Why a vCPU stopped running.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
