@@ -121,8 +121,9 @@ fn start(
     }
     let has_program_failed = !matches!(finished.ending, Ending::Exited(0) | Ending::Failed(_));
     let status = conclude(finished);
-    let stray = arguments::stray_option(env::args_os().collect(), words.len());
-    if let Some(option) = stray.filter(|_| has_program_failed) {
+    if has_program_failed
+        && let Some(option) = arguments::stray_option(env::args_os().collect(), words.len())
+    {
         say(format_args!(
             "--{option} went to the program; if it was meant for asfvm, put it before the \
              program's name"

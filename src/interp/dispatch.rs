@@ -64,6 +64,14 @@ pub struct Manner {
     pub until_user: bool,
 }
 
+impl Manner {
+    /// Whether an outermost SPECULATE ends the turn, given whether any region was open before it.
+    #[inline(always)]
+    pub(super) fn pauses_at_speculate(self, any_open: bool) -> bool {
+        self.at_region_edges || (self.until_region && !any_open)
+    }
+}
+
 impl Cpu {
     /// Runs for `turn` instructions, or until the machine's only region opens.
     #[cfg(any(test, fuzzing))]

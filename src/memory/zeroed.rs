@@ -7,12 +7,10 @@ use std::ops::{Deref, DerefMut};
 use bytemuck::Zeroable;
 use vm_memory::MmapRegion;
 
-/// Asks the host to back memory with huge pages. One without them refuses, which only costs speed.
+/// Asks the host to back a mapping with huge pages. One without them refuses, which only costs speed.
 pub fn prefer_huge_pages<T>(start: *const T, bytes: usize) {
-    let skipped = start.addr().wrapping_neg() % super::PAGE_SIZE as usize;
-    let start = start.wrapping_byte_add(skipped).cast_mut().cast();
     // SAFETY: the advice changes no contents, wherever it is given.
-    unsafe { libc::madvise(start, bytes.saturating_sub(skipped), libc::MADV_HUGEPAGE) };
+    unsafe { libc::madvise(start.cast_mut().cast(), bytes, libc::MADV_HUGEPAGE) };
 }
 
 /// Like a box of zeros, which never moves and begins a page.

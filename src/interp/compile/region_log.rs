@@ -98,7 +98,7 @@ impl Cpu {
     #[inline(always)]
     pub(super) fn prepare_log(&mut self, kind: BlockKind) {
         let (shared, asf) = (&*self.shared, self.shared.asf());
-        let pauses = self.manner.at_region_edges || (self.manner.until_region && !asf.any_open());
+        let pauses = self.manner.pauses_at_speculate(asf.any_open());
         let is_seen = pauses || shared.crowded.get() || shared.recording.get() || kind.in_region();
         self.log.room = if is_seen { 0 } else { asf.lines_without_report().min(LINES as u32) };
         (self.log.stores_protect, self.log.outside) = (asf.stores_protect(), answer(kind));

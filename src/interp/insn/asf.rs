@@ -96,7 +96,7 @@ pub fn speculate<const INVERTED: bool, const QUICK: bool>(cpu: &mut Cpu, op: &Op
     let checkpoint = Checkpoint { rip: cpu.next_rip(op), rsp: cpu.regs[RSP] };
     let mut asf = cpu.shared.asf.borrow_mut();
     let outermost = !asf.in_region(cpu.id);
-    let pauses = cpu.manner.at_region_edges || (cpu.manner.until_region && !asf.any_open());
+    let pauses = cpu.manner.pauses_at_speculate(asf.any_open());
     if QUICK && pauses {
         return Err(Stop::Missed);
     }
